@@ -1,0 +1,73 @@
+use std::io::{self, Write};
+use std::net::SocketAddr;
+use std::path::Path;
+
+use serde::Serialize;
+
+use super::Failure;
+use crate::config::{BackendConfig, Config, PoolConfig};
+use crate::text::counted;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Summary<'a> {
+    name: &'a str,
+    listen: Vec<SocketAddr>,
+    backends: usize,
+    draining: usize,
+}
+
+impl<'a> Summary<'a> {
+    fn of(pool: &'a PoolConfig) -> Self {
+        let is_draining = |backend: &&BackendConfig| !backend.takes_connections();
+        Self {
+            name: &pool.name,
+            listen: pool.listen.iter().map(|listen| listen.address).collect(),
+            backends: pool.backends.len(),
+            draining: pool.backends.iter().filter(is_draining).count(),
+        }
+    }
+}
+
+pub fn run(path: &Path, config: &Config, options: &Options) -> Result<(), Failure> {
+    let pools: Vec<Summary<'_>> = config.pools.iter().map(|pool| Summary::of(pool)).collect();
+    for pool in pools.iter().filter(|pool| pool.draining == pool.backends) {
+        writeln!(
+            io::stderr(),
+            "warning: every backend of {} is draining, so it refuses all connections",
+            pool.name
+        )?;
+    }
+    let mut out = io::stdout().lock();
+    if options.json {
+        return Ok(writeln!(out, "{}", serde_json::json!({ "pools": pools }))?);
+    }
+    writeln!(out, "{} is valid", path.display())?;
+    for Summary {
+        name,
+        listen,
+        backends,
+        draining,
+    } in pools
+    {
+        let listen: Vec<String> = listen.iter().map(SocketAddr::to_string).collect();
+        let note = if draining > 0 {
+            format!(" ({draining} draining)")
+        } else {
+            String::new()
+        };
+        writeln!(
+            out,
+            "  {name}: {} -> {}{note}",
+            listen.join(", "),
+            counted(backends, "backend")
+        )?;
+    }
+    Ok(())
+}

@@ -1,0 +1,102 @@
+//! The commands. Results go to stdout and everything else to stderr.
+
+mod check;
+mod demo;
+mod keys;
+mod route;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use tokio::runtime::LocalRuntime;
+
+use crate::config::{self, Config, Source};
+use crate::{control, log, ring};
+
+/// A sticky layer-4 TCP load balancer.
+#[derive(Parser)]
+#[command(name = "ringway", version, after_help = "New here? Try: ringway demo")]
+struct Cli {
+    /// The configuration file
+    #[arg(
+        long,
+        short,
+        global = true,
+        value_name = "FILE",
+        env = "RINGWAY_CONFIG",
+        default_value = "balancer.toml"
+    )]
+    config: PathBuf,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the daemon. Edits to the file apply at once; SIGTERM drains and exits
+    Run,
+    /// Run the daemon on loopback, with built-in backends, traffic and a file to edit
+    Demo,
+    /// Validate the file, without binding or dialling anything
+    Check(check::Options),
+    /// Print the backend that each key goes to, without a running daemon
+    Route(route::Options),
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error("{0:#}")]
+    Config(#[from] config::Error),
+    #[error("ringway: {0}")]
+    Daemon(control::Error),
+    #[error("ringway: {0}")]
+    Ring(#[from] ring::Error),
+    #[error("ringway: {0}")]
+    Io(#[from] io::Error),
+    #[error("ringway: {0}")]
+    Input(String),
+    #[error("ringway: {0}")]
+    Usage(String),
+}
+
+impl From<control::Error> for Failure {
+    fn from(error: control::Error) -> Self {
+        match error {
+            control::Error::Config(error) => Self::Config(error),
+            error => Self::Daemon(error),
+        }
+    }
+}
+
+/// The `ringway` command.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let load = || Config::parse(&Source::open(&cli.config)?);
+    let result = (|| match cli.command {
+        Command::Run => in_runtime(control::run(&cli.config, drop)),
+        Command::Demo => demo::run(),
+        Command::Check(options) => check::run(&cli.config, &load()?, &options),
+        Command::Route(options) => route::run(&load()?, &options),
+    })();
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader has all that it wanted, as `head` does.
+        Err(Failure::Io(error)) if error.kind() == io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
+        Err(failure) => {
+            let _ = writeln!(io::stderr(), "{failure}");
+            ExitCode::from(if matches!(failure, Failure::Usage(_)) {
+                2
+            } else {
+                1
+            })
+        }
+    }
+}
+
+fn in_runtime(daemon: impl Future<Output = Result<(), control::Error>>) -> Result<(), Failure> {
+    let result = LocalRuntime::new()?.block_on(daemon);
+    log::finish();
+    Ok(result?)
+}

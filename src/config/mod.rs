@@ -1,0 +1,110 @@
+//! Text in; a checked [`Config`] or a located error out.
+
+mod address;
+mod backend;
+mod error;
+mod key;
+mod pool;
+mod ring;
+mod source;
+mod value;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tracing::level_filters::LevelFilter;
+
+pub use address::{Address, Listen};
+pub use backend::BackendConfig;
+pub use error::{Error, Problem, suggestion};
+pub use key::{KeyConfig, Missing, Sniffing};
+pub use pool::{HealthCheck, PoolConfig, WhenAllDown};
+pub use source::Source;
+use value::{DAY, Table};
+
+const MAX_WORKERS: usize = 1024;
+
+#[derive(Debug)]
+pub struct Config {
+    pub workers: Option<usize>,
+    pub shutdown_timeout: Duration,
+    pub splice: bool,
+    pub log: LogConfig,
+    /// Empty for the system's.
+    pub nameservers: Vec<SocketAddr>,
+    pub pools: Vec<Arc<PoolConfig>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LogConfig {
+    pub level: LevelFilter,
+    pub format: LogFormat,
+    pub connections: bool,
+    pub keys: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+impl Config {
+    pub fn parse(source: &Source) -> Result<Self, Error> {
+        value::with_document(source.text(), Self::read).map_err(|problem| source.locate(problem))
+    }
+
+    pub fn listeners(&self) -> impl Iterator<Item = &Listen> {
+        self.pools.iter().flat_map(|pool| &pool.listen)
+    }
+
+    fn read(file: Table<'_>) -> Result<Self, Problem> {
+        file.allow(&[
+            "workers",
+            "shutdown_timeout",
+            "splice",
+            "log",
+            "dns",
+            "pools",
+        ])?;
+        let dns = file.table("dns", &["nameservers"])?;
+        Ok(Self {
+            workers: file.optional("workers", |value| value.number(1..=MAX_WORKERS))?,
+            shutdown_timeout: file.or("shutdown_timeout", Duration::from_secs(30), |value| {
+                value.duration(Duration::ZERO..=DAY)
+            })?,
+            splice: file.or("splice", true, |value| value.boolean())?,
+            log: LogConfig::read(file)?,
+            nameservers: dns.or("nameservers", Vec::new(), |list| {
+                list.one_or_more()?
+                    .into_iter()
+                    .map(address::nameserver)
+                    .collect()
+            })?,
+            pools: pool::read_all(file)?,
+        })
+    }
+}
+
+impl LogConfig {
+    fn read(file: Table<'_>) -> Result<Self, Problem> {
+        const LEVELS: &[(&str, LevelFilter)] = &[
+            ("off", LevelFilter::OFF),
+            ("error", LevelFilter::ERROR),
+            ("warn", LevelFilter::WARN),
+            ("info", LevelFilter::INFO),
+            ("debug", LevelFilter::DEBUG),
+            ("trace", LevelFilter::TRACE),
+        ];
+        const FORMATS: &[(&str, LogFormat)] =
+            &[("text", LogFormat::Text), ("json", LogFormat::Json)];
+        let log = file.table("log", &["level", "format", "connections", "keys"])?;
+        Ok(Self {
+            level: log.or("level", LevelFilter::INFO, |value| value.choice(LEVELS))?,
+            format: log.or("format", LogFormat::Text, |value| value.choice(FORMATS))?,
+            connections: log.or("connections", false, |value| value.boolean())?,
+            keys: log.or("keys", false, |value| value.boolean())?,
+        })
+    }
+}

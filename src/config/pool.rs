@@ -1,0 +1,207 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::value::{DAY, HOUR, MILLISECOND, Table, Value};
+use super::{BackendConfig, KeyConfig, Listen, Problem, backend};
+use crate::ring::{self, MAX_POINTS, Member, Ring, Scheme};
+
+const MAX_BACKENDS: usize = 50_000;
+const MAX_LISTENERS: usize = 4096;
+const MAX_CONNECT_ATTEMPTS: usize = 100;
+
+#[derive(Debug)]
+pub struct PoolConfig {
+    pub name: String,
+    pub listen: Vec<Listen>,
+    pub backends: Vec<BackendConfig>,
+    pub when_all_down: WhenAllDown,
+    pub connect_attempts: usize,
+    pub key: KeyConfig,
+    pub scheme: Scheme,
+    pub health: Option<HealthCheck>,
+    pub timeouts: Timeouts,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WhenAllDown {
+    Try,
+    Refuse,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HealthCheck {
+    pub interval: Duration,
+    pub timeout: Duration,
+    pub rise: u32,
+    pub fall: u32,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Timeouts {
+    pub connect: Duration,
+    pub idle: Option<Duration>,
+    pub half_close: Duration,
+}
+
+/// What the pools read so far use of the limits on a whole file.
+#[derive(Default)]
+struct Usage {
+    listeners: Vec<Listen>,
+    backends: usize,
+    points: u64,
+}
+
+pub(super) fn read_all(file: Table<'_>) -> Result<Vec<Arc<PoolConfig>>, Problem> {
+    let pools = file.or("pools", Vec::new(), |pools| Ok(pools.table()?.entries()))?;
+    if pools.is_empty() {
+        return Err(
+            file.problem("there is no pool; add a [pools.NAME] table with listen and backends")
+        );
+    }
+    let mut usage = Usage::default();
+    pools
+        .into_iter()
+        .map(|pool| PoolConfig::read(pool, &mut usage).map(Arc::new))
+        .collect()
+}
+
+impl PoolConfig {
+    pub fn members(&self) -> impl Iterator<Item = &Member> {
+        self.backends.iter().map(|backend| &backend.member)
+    }
+
+    /// Slow for a large pool. Parsing has checked that it will succeed.
+    pub fn build_ring(&self) -> Result<Ring, ring::Error> {
+        Ring::new(self.scheme.clone(), self.members().cloned())
+    }
+
+    fn read(entry: Value<'_>, usage: &mut Usage) -> Result<Self, Problem> {
+        const POLICIES: &[(&str, WhenAllDown)] =
+            &[("try", WhenAllDown::Try), ("refuse", WhenAllDown::Refuse)];
+        let name =
+            backend::check_name(entry.name()).map_err(|message| entry.name_problem(message))?;
+        let pool = entry.table().map_err(|_| {
+            entry.name_problem(
+                "a pool needs a name; put its settings under a heading such as [pools.cache]",
+            )
+        })?;
+        pool.allow(&[
+            "listen",
+            "backends",
+            "when_all_down",
+            "connect_attempts",
+            "key",
+            "ring",
+            "health",
+            "timeouts",
+        ])?;
+        let listen = usage.add_listeners(pool.require("listen", r#""127.0.0.1:7000""#)?)?;
+        let backends = pool.require("backends", r#"["127.0.0.1:9001"]"#)?;
+        let config = Self {
+            name: name.to_owned(),
+            backends: backend::read_all(&usage.add_backends(backends)?, &listen)?,
+            listen,
+            when_all_down: pool.or("when_all_down", WhenAllDown::Try, |value| {
+                value.choice(POLICIES)
+            })?,
+            connect_attempts: pool.or("connect_attempts", 3, |value| {
+                value.number(1..=MAX_CONNECT_ATTEMPTS)
+            })?,
+            key: KeyConfig::read(pool)?,
+            scheme: super::ring::read(pool)?,
+            health: HealthCheck::read(pool)?,
+            timeouts: Timeouts::read(pool)?,
+        };
+        usage
+            .add_points(&config)
+            .map_err(|error| backends.name_problem(error.to_string()))?;
+        Ok(config)
+    }
+}
+
+impl Usage {
+    fn add_listeners(&mut self, list: Value<'_>) -> Result<Vec<Listen>, Problem> {
+        let first = self.listeners.len();
+        for value in list.one_or_more()? {
+            let listen = Listen::read(value)?;
+            if let Some(other) = self
+                .listeners
+                .iter()
+                .find(|other| other.overlaps(listen.address))
+            {
+                return Err(value.problem(format!(
+                    "this overlaps {}, which is listed already; remove one, or use another port",
+                    other.address
+                )));
+            }
+            if self.listeners.len() == MAX_LISTENERS {
+                return Err(value.problem(format!(
+                    "a file may have {MAX_LISTENERS} listeners; list fewer"
+                )));
+            }
+            self.listeners.push(listen);
+        }
+        Ok(self.listeners[first..].to_vec())
+    }
+
+    fn add_backends<'a>(&mut self, list: Value<'a>) -> Result<Vec<Value<'a>>, Problem> {
+        let entries = list.one_or_more()?;
+        self.backends += entries.len();
+        if self.backends > MAX_BACKENDS {
+            let count = self.backends;
+            return Err(list.name_problem(format!(
+                "this makes {count} backends and a file may have {MAX_BACKENDS}; list fewer"
+            )));
+        }
+        Ok(entries)
+    }
+
+    fn add_points(&mut self, pool: &PoolConfig) -> Result<(), ring::Error> {
+        self.points += pool
+            .scheme
+            .check(&pool.members().cloned().collect::<Vec<_>>())?;
+        if self.points > MAX_POINTS {
+            return Err(ring::Error::TooManyPoints(self.points));
+        }
+        Ok(())
+    }
+}
+
+impl HealthCheck {
+    fn read(pool: Table<'_>) -> Result<Option<Self>, Problem> {
+        const SETTINGS: &[&str] = &["interval", "timeout", "rise", "fall"];
+        let health = pool.table("health", &[&["check"], SETTINGS].concat())?;
+        if !health.or("check", true, |value| {
+            value.choice(&[("tcp", true), ("none", false)])
+        })? {
+            health.forbid(SETTINGS, r#"check = "none""#)?;
+            return Ok(None);
+        }
+        let seconds = Duration::from_secs;
+        Ok(Some(Self {
+            interval: health.or("interval", seconds(2), |value| {
+                value.duration(MILLISECOND..=DAY)
+            })?,
+            timeout: health.or("timeout", seconds(1), |value| {
+                value.duration(MILLISECOND..=HOUR)
+            })?,
+            rise: health.or("rise", 2, |value| value.number(1..=1_000_000))?,
+            fall: health.or("fall", 3, |value| value.number(1..=1_000_000))?,
+        }))
+    }
+}
+
+impl Timeouts {
+    fn read(pool: Table<'_>) -> Result<Self, Problem> {
+        let timeouts = pool.table("timeouts", &["connect", "idle", "half_close"])?;
+        // Thirty days is just under "1M", which is a month and often meant as a minute.
+        let silence = |value: Value<'_>| value.duration(MILLISECOND..=30 * DAY);
+        Ok(Self {
+            connect: timeouts.or("connect", Duration::from_secs(2), |value| {
+                value.duration(MILLISECOND..=HOUR)
+            })?,
+            idle: timeouts.optional("idle", silence)?,
+            half_close: timeouts.or("half_close", Duration::from_secs(300), silence)?,
+        })
+    }
+}

@@ -1,0 +1,235 @@
+//! What is running, and how a configuration replaces it: check everything, then commit.
+
+use std::net::SocketAddr;
+use std::num::NonZeroUsize;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{Notify, Semaphore};
+use tokio::time::timeout;
+use tracing::{info, warn};
+
+use super::listeners::{Listeners, NewlyBound};
+use super::pool::{self, Supervised, Update};
+use super::watch::Delivery;
+use super::{Error, off_thread};
+use crate::config::{Config, LogFormat, PoolConfig, Source};
+use crate::discovery::Resolver;
+use crate::health::Shared;
+use crate::log::Log;
+use crate::proxy::{Budget, Capacity, Snapshot, Workers};
+use crate::ring::Ring;
+
+/// How long a configuration waits for the first checks of its new backends. Published any sooner,
+/// it would send their keys elsewhere for a moment. A slower backend joins when it answers.
+const PATIENCE_AT_START: Duration = Duration::from_secs(2);
+const PATIENCE_AT_RELOAD: Duration = Duration::from_millis(400);
+
+pub struct Daemon {
+    pub log: Log,
+    config: Arc<Config>,
+    generation: u64,
+    log_format: LogFormat,
+    budget: Budget,
+    listeners: Listeners,
+    pools: Vec<Supervised>,
+    resolver: Rc<Resolver>,
+    health: Rc<Shared>,
+    workers: Workers,
+}
+
+/// A configuration that can no longer fail to apply.
+struct Prepared {
+    config: Arc<Config>,
+    rings: Vec<Ring>,
+    bound: NewlyBound,
+}
+
+impl Daemon {
+    pub async fn start(config: Config, source: Source, log: Log) -> Result<Self, Error> {
+        let budget = Budget::claim(worker_count(&config));
+        let config = Arc::new(config);
+        check_room(budget, &config)?;
+        let mut daemon = Self {
+            log,
+            config: Arc::clone(&config),
+            generation: 0,
+            log_format: config.log.format,
+            budget,
+            listeners: Listeners::default(),
+            pools: Vec::new(),
+            resolver: Rc::new(Resolver::new(config.nameservers.clone(), budget.lookups())),
+            health: Rc::new(Shared {
+                changed: Notify::new(),
+                probes: Semaphore::new(budget.probes()),
+            }),
+            workers: Workers::start(budget).await?,
+        };
+        let prepared = daemon.prepare(config, &source).await?;
+        daemon.commit(prepared, PATIENCE_AT_START).await;
+        Ok(daemon)
+    }
+
+    /// Returns how many configurations have been applied. On an error, nothing has changed.
+    pub async fn reload(&mut self, delivery: Delivery) -> Result<u64, Error> {
+        let source = delivery?;
+        let (config, source) = off_thread(move || (Config::parse(&source), source)).await;
+        let config = Arc::new(config?);
+        check_room(self.budget, &config)?;
+        let prepared = self.prepare(config, &source).await?;
+        self.warn_of_fixed_settings(&prepared.config);
+        self.commit(prepared, PATIENCE_AT_RELOAD).await;
+        Ok(self.generation)
+    }
+
+    async fn prepare(&self, config: Arc<Config>, source: &Source) -> Result<Prepared, Error> {
+        let bound = self.listeners.bind_new(&config, self.budget.workers);
+        let bound = bound.map_err(|problem| source.locate(problem))?;
+        let mut rings = Vec::new();
+        for pool in &config.pools {
+            rings.push(pool::ring_for(pool, &self.pools).await?);
+        }
+        Ok(Prepared {
+            config,
+            rings,
+            bound,
+        })
+    }
+
+    async fn commit(
+        &mut self,
+        Prepared {
+            config,
+            rings,
+            mut bound,
+        }: Prepared,
+        patience: Duration,
+    ) {
+        self.config = Arc::clone(&config);
+        self.generation += 1;
+        self.log.set_level(config.log.level);
+        self.replace_pools(rings);
+        let first_verdicts = async {
+            for pool in &self.pools {
+                pool.first_verdicts().await;
+            }
+        };
+        let _ = timeout(patience, first_verdicts).await;
+
+        self.workers.capacity.set_limit(self.max_connections());
+        let updates: Vec<Update> = self.pools.iter_mut().map(Supervised::snapshot).collect();
+        for update in &updates {
+            let snapshot = Snapshot::new(Arc::clone(&update.new), &config);
+            self.listeners.publish(&snapshot);
+            self.listeners.open(&mut bound, &snapshot, &self.workers);
+        }
+        self.listeners
+            .close_unless(|open| config.listeners().any(|listen| listen.address == open))
+            .await;
+        for update in updates {
+            update.log().await;
+        }
+    }
+
+    fn replace_pools(&mut self, rings: Vec<Ring>) {
+        if self.resolver.nameservers() != self.config.nameservers {
+            self.resolver = Rc::new(Resolver::new(
+                self.config.nameservers.clone(),
+                self.budget.lookups(),
+            ));
+        }
+        let mut old = std::mem::take(&mut self.pools);
+        for (config, ring) in self.config.pools.iter().zip(rings) {
+            let predecessor = old
+                .iter()
+                .position(|pool| continues(&pool.config, config, &self.config));
+            let predecessor = predecessor.map(|index| old.swap_remove(index));
+            self.pools.push(Supervised::new(
+                Arc::clone(config),
+                ring,
+                predecessor,
+                &self.resolver,
+                &self.health,
+            ));
+        }
+        for pool in old {
+            info!(pool = pool.config.name, "pool removed");
+        }
+    }
+
+    fn warn_of_fixed_settings(&self, config: &Config) {
+        let changes = [
+            ("workers", worker_count(config) != self.budget.workers),
+            ("log.format", config.log.format != self.log_format),
+        ];
+        for (setting, _) in changes.into_iter().filter(|&(_, has_changed)| has_changed) {
+            warn!(setting, "this setting changes only at a restart");
+        }
+    }
+
+    pub async fn next_report(&self) {
+        self.health.changed.notified().await;
+    }
+
+    /// Publishes the pools whose monitors have news.
+    pub async fn publish_reports(&mut self) {
+        let stale = self.pools.iter_mut().filter(|pool| pool.is_stale());
+        let updates: Vec<Update> = stale.map(Supervised::snapshot).collect();
+        for update in &updates {
+            self.listeners
+                .publish(&Snapshot::new(Arc::clone(&update.new), &self.config));
+        }
+        for update in updates {
+            update.log().await;
+        }
+    }
+
+    pub async fn stop_accepting(&mut self) {
+        self.listeners.close_unless(|_| false).await;
+    }
+
+    pub fn addresses(&self) -> Vec<SocketAddr> {
+        self.listeners.addresses()
+    }
+
+    pub fn workers(&self) -> usize {
+        self.budget.workers
+    }
+
+    pub fn max_connections(&self) -> usize {
+        self.budget.connections(self.config.listeners().count())
+    }
+
+    pub fn capacity(&self) -> &Capacity {
+        &self.workers.capacity
+    }
+
+    pub fn shutdown_timeout(&self) -> Duration {
+        self.config.shutdown_timeout
+    }
+}
+
+/// The standard library's count follows affinity and the cgroup quota.
+fn worker_count(config: &Config) -> usize {
+    let cpus = || std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
+    config.workers.unwrap_or_else(cpus)
+}
+
+fn check_room(budget: Budget, config: &Config) -> Result<(), Error> {
+    match budget.connections(config.listeners().count()) {
+        0 => Err(Error::Descriptors(budget.descriptors)),
+        _ => Ok(()),
+    }
+}
+
+/// Whether `new` is the pool `old`: by name, or by a listener if that name has left the file.
+fn continues(old: &PoolConfig, new: &PoolConfig, file: &Config) -> bool {
+    let name_is_gone = || file.pools.iter().all(|pool| pool.name != old.name);
+    let shares_a_listener = || {
+        old.listen
+            .iter()
+            .any(|a| new.listen.iter().any(|b| a.address == b.address))
+    };
+    old.name == new.name || shares_a_listener() && name_is_gone()
+}

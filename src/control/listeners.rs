@@ -1,0 +1,93 @@
+//! The open listeners, by the address that the file gives them.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::SocketAddr;
+
+use tracing::info;
+
+use crate::config::{Config, Listen, Problem};
+use crate::proxy::{Bound, Listener, Sharing, Snapshot, Workers};
+
+#[derive(Default)]
+pub struct Listeners(BTreeMap<SocketAddr, Listener>);
+
+/// Dropping it frees the ports again.
+pub struct NewlyBound(BTreeMap<SocketAddr, Bound>);
+
+impl Listeners {
+    /// Binds the addresses that are not open yet. Nothing else changes.
+    pub fn bind_new(&self, config: &Config, workers: usize) -> Result<NewlyBound, Problem> {
+        let new = config
+            .listeners()
+            .filter(|listen| !self.0.contains_key(&listen.address));
+        let bind = |listen: &Listen| {
+            let is_replacement = self.0.keys().any(|&open| listen.overlaps(open));
+            let sharing = if is_replacement {
+                Sharing::WithOwnListener
+            } else {
+                Sharing::Exclusive
+            };
+            let bound = Bound::new(listen.address, sharing, workers);
+            Ok((
+                listen.address,
+                bound.map_err(|error| cannot_listen(listen, &error))?,
+            ))
+        };
+        new.map(bind).collect::<Result<_, _>>().map(NewlyBound)
+    }
+
+    /// Hands a snapshot to its pool's open listeners.
+    pub fn publish(&self, snapshot: &Snapshot) {
+        let wanted = snapshot.pool.config.listen.iter();
+        for listener in wanted.filter_map(|listen| self.0.get(&listen.address)) {
+            listener.publish(snapshot.clone());
+        }
+    }
+
+    /// Starts to serve those of `bound` that belong to the snapshot's pool.
+    pub fn open(&mut self, bound: &mut NewlyBound, snapshot: &Snapshot, workers: &Workers) {
+        let pool = &snapshot.pool.config;
+        for (address, bound) in pool
+            .listen
+            .iter()
+            .filter_map(|listen| bound.0.remove_entry(&listen.address))
+        {
+            let listener = bound.serve(snapshot.clone(), workers);
+            info!(pool = pool.name, address = %listener.local_address, "listening");
+            self.0.insert(address, listener);
+        }
+    }
+
+    pub async fn close_unless(&mut self, is_wanted: impl Fn(SocketAddr) -> bool) {
+        let unwanted: Vec<_> = self
+            .0
+            .extract_if(.., |&address, _| !is_wanted(address))
+            .collect();
+        for (_, listener) in unwanted {
+            let address = listener.local_address;
+            listener.close().await;
+            info!(%address, "no longer listening");
+        }
+    }
+
+    pub fn addresses(&self) -> Vec<SocketAddr> {
+        self.0
+            .values()
+            .map(|listener| listener.local_address)
+            .collect()
+    }
+}
+
+fn cannot_listen(listen: &Listen, error: &io::Error) -> Problem {
+    let advice = match error.kind() {
+        io::ErrorKind::AddrInUse => "; stop what holds the port, or choose another",
+        io::ErrorKind::PermissionDenied => "; a port below 1024 needs CAP_NET_BIND_SERVICE",
+        io::ErrorKind::AddrNotAvailable => "; use an address of this host, or 0.0.0.0",
+        _ => "",
+    };
+    Problem {
+        span: listen.span.clone(),
+        message: format!("cannot listen on {}: {error}{advice}", listen.address),
+    }
+}

@@ -1,0 +1,121 @@
+//! What differs between two snapshots of a pool, in words.
+
+use std::collections::HashMap;
+
+use super::{Health, Pool, Status};
+use crate::config::BackendConfig;
+use crate::ring::movement;
+
+/// A line names this many changes and counts the rest.
+const MAX_LISTED: usize = 20;
+
+pub struct Change {
+    pub summary: String,
+    /// The share of keys, from 0 to 1, that now go to another backend.
+    pub moved: f64,
+}
+
+type Facts<'a> = (&'a BackendConfig, &'a Status);
+
+impl Change {
+    /// `None` if neither membership nor placement differs. Slow for a large pool.
+    pub fn between(old: &Pool, new: &Pool) -> Option<Self> {
+        let mut before: HashMap<_, _> = old
+            .backends()
+            .map(|facts| (facts.0.name(), facts))
+            .collect();
+        let mut changes = Vec::new();
+        for facts in new.backends() {
+            let name = facts.0.name();
+            let differences = match before.remove(name) {
+                Some(earlier) => differences(earlier, facts),
+                None => ["added".to_owned()]
+                    .into_iter()
+                    .chain(trouble(&facts.1.health))
+                    .collect(),
+            };
+            if !differences.is_empty() {
+                changes.push(format!("{name} {}", differences.join(", ")));
+            }
+        }
+        let removed = old
+            .config
+            .backends
+            .iter()
+            .filter(|backend| before.contains_key(backend.name()));
+        changes.extend(removed.map(|backend| format!("{} removed", backend.name())));
+        if old.config.scheme != new.config.scheme {
+            changes.push("ring settings changed".to_owned());
+        }
+        if old.deciding_ring().is_empty() != new.deciding_ring().is_empty() && changes.is_empty() {
+            changes.push("when_all_down changed".to_owned());
+        }
+        (!changes.is_empty()).then(|| Self {
+            summary: list(&changes),
+            moved: movement::moved(old.deciding_ring(), new.deciding_ring()),
+        })
+    }
+}
+
+impl Pool {
+    /// The backends that are not up and why, if there are any.
+    pub fn troubles(&self) -> Option<String> {
+        let describe = |(config, status): Facts<'_>| {
+            Some(format!("{} {}", config.name(), trouble(&status.health)?))
+        };
+        let troubles: Vec<String> = self.backends().filter_map(describe).collect();
+        (!troubles.is_empty()).then(|| list(&troubles))
+    }
+}
+
+fn differences((old, old_status): Facts<'_>, (new, new_status): Facts<'_>) -> Vec<String> {
+    let mut differences = Vec::new();
+    if old.address != new.address {
+        differences.push(format!("now at {}", new.address_text));
+    } else if old_status.addresses.first() != new_status.addresses.first() {
+        differences.extend(
+            new_status
+                .addresses
+                .first()
+                .map(|address| format!("now at {address}")),
+        );
+    }
+    if old.member.weight() != new.member.weight() {
+        differences.push(format!(
+            "weight {} to {}",
+            old.member.weight(),
+            new.member.weight()
+        ));
+    }
+    if old.drain != new.drain {
+        differences.push(
+            if new.drain {
+                "draining"
+            } else {
+                "no longer draining"
+            }
+            .to_owned(),
+        );
+    }
+    if std::mem::discriminant(&old_status.health) != std::mem::discriminant(&new_status.health) {
+        differences.push(trouble(&new_status.health).unwrap_or_else(|| "up".to_owned()));
+    }
+    differences
+}
+
+fn trouble(health: &Health) -> Option<String> {
+    match health {
+        Health::Up => None,
+        Health::Unknown => Some("awaiting its first check".to_owned()),
+        Health::Down(cause) => Some(format!("down ({cause})")),
+    }
+}
+
+fn list(items: &[String]) -> String {
+    match items.split_at_checked(MAX_LISTED) {
+        Some((listed, rest)) if !rest.is_empty() => {
+            format!("{}; and {} more", listed.join("; "), rest.len())
+        }
+        _ => items.join("; "),
+    }
+}

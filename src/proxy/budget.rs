@@ -1,0 +1,83 @@
+//! Divides the descriptor limit, so that clients can never use up what checks and reloads need.
+
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+/// Standard streams, the control thread's reactor, the file watcher, and room for a reload.
+const CONTROL_DESCRIPTORS: usize = 20;
+/// A worker's reactor, and a client that it is about to refuse.
+const WORKER_DESCRIPTORS: usize = 5;
+/// An A and an AAAA query.
+const LOOKUP_DESCRIPTORS: usize = 2;
+/// Stands in for "unlimited", which the kernel does not accept as a soft limit.
+const MANY_DESCRIPTORS: u64 = 1 << 20;
+
+#[derive(Clone, Copy)]
+pub struct Budget {
+    pub descriptors: usize,
+    pub workers: usize,
+}
+
+impl Budget {
+    /// Raises the soft limit as far as it goes.
+    pub fn claim(workers: usize) -> Self {
+        let limit = getrlimit(Resource::Nofile);
+        let current = Some(limit.maximum.unwrap_or(MANY_DESCRIPTORS));
+        let _ = setrlimit(Resource::Nofile, Rlimit { current, ..limit });
+        let descriptors = getrlimit(Resource::Nofile)
+            .current
+            .unwrap_or(MANY_DESCRIPTORS);
+        Self {
+            descriptors: descriptors.try_into().unwrap_or(usize::MAX),
+            workers,
+        }
+    }
+
+    pub fn pipes_per_worker(self) -> usize {
+        (self.descriptors / 64 / self.workers).min(16)
+    }
+
+    pub fn probes(self) -> usize {
+        (self.descriptors / 64).clamp(2, 1024)
+    }
+
+    pub fn lookups(self) -> usize {
+        (self.descriptors / 256).clamp(1, 64)
+    }
+
+    pub fn connections(self, listeners: usize) -> usize {
+        let per_worker = WORKER_DESCRIPTORS + listeners + 2 * self.pipes_per_worker();
+        let control = CONTROL_DESCRIPTORS + self.probes() + LOOKUP_DESCRIPTORS * self.lookups();
+        self.descriptors
+            .saturating_sub(control + per_worker * self.workers)
+            / 2
+    }
+}
+
+/// The open connections of all workers.
+#[derive(Default)]
+pub struct Capacity {
+    open: AtomicUsize,
+    limit: AtomicUsize,
+}
+
+impl Capacity {
+    pub fn set_limit(&self, limit: usize) {
+        self.limit.store(limit, Relaxed);
+    }
+
+    pub fn open(&self) -> usize {
+        self.open.load(Relaxed)
+    }
+
+    /// Counts a connection, which must `leave` in any case, and says whether it fits.
+    pub(super) fn enter(&self) -> bool {
+        self.open.fetch_add(1, Relaxed) < self.limit.load(Relaxed)
+    }
+
+    pub(super) fn leave(&self) {
+        self.open.fetch_sub(1, Relaxed);
+    }
+}

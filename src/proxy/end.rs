@@ -1,0 +1,53 @@
+use crate::relay::{Fault, Outcome};
+
+/// Why a connection ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum End {
+    Finished,
+    ClientReset,
+    BackendReset,
+    ClientLost,
+    BackendLost,
+    IdleTimeout,
+    HalfCloseTimeout,
+    NoKey,
+    NoBackend,
+    ConnectFailed,
+    LocalError,
+    AtCapacity,
+    Shutdown,
+}
+
+impl End {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Finished => "finished",
+            Self::ClientReset => "client_reset",
+            Self::BackendReset => "backend_reset",
+            Self::ClientLost => "client_lost",
+            Self::BackendLost => "backend_lost",
+            Self::IdleTimeout => "idle_timeout",
+            Self::HalfCloseTimeout => "half_close_timeout",
+            Self::NoKey => "no_key",
+            Self::NoBackend => "no_backend",
+            Self::ConnectFailed => "connect_failed",
+            Self::LocalError => "local_error",
+            Self::AtCapacity => "at_capacity",
+            Self::Shutdown => "shutdown",
+        }
+    }
+}
+
+impl From<Outcome> for End {
+    fn from(outcome: Outcome) -> Self {
+        match outcome {
+            Outcome::Finished => Self::Finished,
+            Outcome::ClientFailed(Fault::Closed | Fault::Reset) => Self::ClientReset,
+            Outcome::ClientFailed(Fault::Lost) => Self::ClientLost,
+            Outcome::BackendFailed(Fault::Closed | Fault::Reset) => Self::BackendReset,
+            Outcome::BackendFailed(Fault::Lost) => Self::BackendLost,
+            Outcome::Idle => Self::IdleTimeout,
+            Outcome::HalfClosed => Self::HalfCloseTimeout,
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! One direction of a connection.
+
+use std::task::{Context, Poll, ready};
+
+use super::pipe::Pipe;
+use super::socket::Socket;
+use super::{Mode, Scratch};
+
+/// From this size on, a read is worth the extra system call that splicing takes.
+const BULK_READ_BYTES: usize = 8 * 1024;
+
+/// A flow gives way to the worker's other connections after this many bytes, or this many reads.
+const TURN_BYTES: usize = 1024 * 1024;
+const TURN_READS: usize = 16;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Pumped {
+    Waiting,
+    Busy,
+}
+
+/// What the destination would not take yet. Nothing more is read until it is gone.
+enum Held {
+    Nothing,
+    Bytes(Vec<u8>),
+    Pipe(Pipe),
+}
+
+pub struct Flow {
+    held: Held,
+    mode: Mode,
+    is_bulk: bool,
+    has_ended: bool,
+}
+
+impl Flow {
+    pub fn new(opening: Vec<u8>, mode: Mode) -> Self {
+        Self {
+            held: if opening.is_empty() {
+                Held::Nothing
+            } else {
+                Held::Bytes(opening)
+            },
+            mode,
+            is_bulk: false,
+            has_ended: false,
+        }
+    }
+
+    /// Whether all that the source sent has been read and handed on.
+    pub fn has_ended(&self) -> bool {
+        self.has_ended
+    }
+
+    pub fn pump(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: &Socket,
+        to: &Socket,
+        scratch: &Scratch,
+    ) -> Pumped {
+        let mut moved = 0;
+        for _ in 0..TURN_READS {
+            match self.advance(cx, from, to, scratch) {
+                Poll::Pending | Poll::Ready(0) => return Pumped::Waiting,
+                Poll::Ready(count) => moved += count,
+            }
+            if moved >= TURN_BYTES {
+                break;
+            }
+        }
+        Pumped::Busy
+    }
+
+    /// Sends what is held, then reads once and sends that. Zero means the stream has ended.
+    fn advance(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: &Socket,
+        to: &Socket,
+        scratch: &Scratch,
+    ) -> Poll<usize> {
+        if self.has_ended {
+            return Poll::Ready(0);
+        }
+        ready!(self.flush(cx, to));
+        if !from.is_readable() {
+            return Poll::Pending;
+        }
+        let count = match ready!(self.splice(from, scratch)) {
+            Some(count) => {
+                let _ = self.flush(cx, to);
+                count
+            }
+            None => ready!(self.copy(cx, from, to, scratch)),
+        };
+        self.is_bulk = self.mode == Mode::Splice && count >= BULK_READ_BYTES;
+        if count == 0 {
+            self.has_ended = true;
+            if !from.is_cut() {
+                to.queue_fin();
+            }
+        }
+        Poll::Ready(count)
+    }
+
+    /// Reads into a pipe. `None` leaves this read to `copy`.
+    fn splice(&mut self, from: &Socket, scratch: &Scratch) -> Poll<Option<usize>> {
+        // Splice cannot get past an urgent mark, and reports a mark before a FIN as the end.
+        if !self.is_bulk || from.may_stop_short() {
+            return Poll::Ready(None);
+        }
+        let Some(mut pipe) = scratch.pipes.borrow() else {
+            return Poll::Ready(None);
+        };
+        let count = ready!(from.read_with(|socket| pipe.fill(socket)));
+        if count == 0 {
+            return Poll::Ready(None);
+        }
+        self.held = Held::Pipe(pipe);
+        Poll::Ready(Some(count))
+    }
+
+    fn copy(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: &Socket,
+        to: &Socket,
+        scratch: &Scratch,
+    ) -> Poll<usize> {
+        let mut buffer = scratch.buffer.borrow_mut();
+        let count = ready!(from.receive(&mut buffer));
+        let rest = to.send(cx, &buffer[..count]);
+        if !rest.is_empty() {
+            self.held = Held::Bytes(rest.to_vec());
+        }
+        Poll::Ready(count)
+    }
+
+    /// Bytes for a destination that has failed are dropped. Its peer is still read from, because
+    /// a peer that is stuck writing would never get to the reply that waits for it.
+    fn flush(&mut self, cx: &mut Context<'_>, to: &Socket) -> Poll<()> {
+        match &mut self.held {
+            Held::Nothing => return Poll::Ready(()),
+            Held::Bytes(bytes) => {
+                let sent = bytes.len() - to.send(cx, bytes).len();
+                bytes.drain(..sent);
+                if !bytes.is_empty() {
+                    return Poll::Pending;
+                }
+            }
+            Held::Pipe(pipe) => {
+                while !pipe.is_empty() && to.fault().is_none() {
+                    ready!(to.write_with(cx, |socket| pipe.drain(socket)));
+                }
+            }
+        }
+        self.held = Held::Nothing;
+        Poll::Ready(())
+    }
+}

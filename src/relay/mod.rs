@@ -1,0 +1,198 @@
+//! Moves bytes between two sockets and says why it ended.
+//!
+//! A peer is sent a FIN only if the other peer sent one. Whatever else ends a stream reaches it as
+//! a reset, so that a cut stream never looks whole.
+
+mod flow;
+#[cfg_attr(not(target_os = "linux"), path = "no_pipe.rs")]
+mod pipe;
+mod socket;
+mod sys;
+mod watchdog;
+
+use std::cell::RefCell;
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll};
+
+use tokio::time::{Instant, Sleep, sleep};
+
+use flow::{Flow, Pumped};
+pub use pipe::Pipes;
+pub use socket::{Fault, Handshake, Socket};
+pub use sys::{accept, register, tune_listener};
+pub use watchdog::Timeouts;
+use watchdog::{Phase, Watchdog};
+
+const BUFFER_BYTES: usize = 64 * 1024;
+
+/// A stream this long may still be queued for a slow reader when both sides have finished.
+const LONG_STREAM_BYTES: u64 = 64 * 1024;
+
+/// What the relays of one worker share, so that an idle connection owns none of it.
+pub struct Scratch {
+    buffer: RefCell<Box<[u8]>>,
+    pub pipes: Pipes,
+}
+
+impl Scratch {
+    pub fn new(max_pipes: usize) -> Self {
+        Self {
+            buffer: RefCell::new(vec![0; BUFFER_BYTES].into()),
+            pipes: Pipes::new(max_pipes),
+        }
+    }
+
+    /// Appends what a socket has received, at most `limit` bytes. Zero means its stream has ended.
+    pub fn read(&self, socket: &Socket, into: &mut Vec<u8>, limit: usize) -> Poll<usize> {
+        let buffer = &mut self.buffer.borrow_mut()[..limit.min(BUFFER_BYTES)];
+        let count = std::task::ready!(socket.receive(buffer));
+        into.extend_from_slice(&buffer[..count]);
+        Poll::Ready(count)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    Copy,
+    /// Splice while reads are large, and copy otherwise.
+    Splice,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Finished,
+    ClientFailed(Fault),
+    BackendFailed(Fault),
+    Idle,
+    HalfClosed,
+}
+
+pub struct Relay<'a> {
+    client: &'a Socket,
+    backend: &'a Socket,
+    scratch: &'a Scratch,
+    to_backend: Flow,
+    to_client: Flow,
+    watchdog: Watchdog,
+    /// The first failure, since the second is often its echo.
+    failure: Option<Outcome>,
+}
+
+enum Step {
+    Done(Outcome),
+    /// There is more to move, after the worker's other connections have had a turn.
+    Yield,
+}
+
+impl<'a> Relay<'a> {
+    /// `opening` is what has already been read from the client.
+    pub fn new(
+        (client, backend): (&'a Socket, &'a Socket),
+        opening: Vec<u8>,
+        scratch: &'a Scratch,
+        mode: Mode,
+        timeouts: Timeouts,
+    ) -> Self {
+        Self {
+            client,
+            backend,
+            scratch,
+            to_backend: Flow::new(opening, mode),
+            to_client: Flow::new(Vec::new(), mode),
+            watchdog: Watchdog::new(timeouts),
+            failure: None,
+        }
+    }
+
+    pub async fn run(&mut self) -> Outcome {
+        let mut alarm = pin!(sleep(self.watchdog.first_pause()));
+        loop {
+            match poll_fn(|cx| self.poll_step(cx, alarm.as_mut())).await {
+                Step::Done(outcome) => return outcome,
+                Step::Yield => tokio::task::yield_now().await,
+            }
+        }
+    }
+
+    fn poll_step(&mut self, cx: &mut Context<'_>, alarm: Pin<&mut Sleep>) -> Poll<Step> {
+        let pumped = self.pump(cx);
+        let phase = self.phase();
+        if phase == Phase::Delivering && self.is_delivered() {
+            return Poll::Ready(Step::Done(self.failure.unwrap_or(Outcome::Finished)));
+        }
+        self.client.flush_fin();
+        self.backend.flush_fin();
+        if self.has_gone_quiet(cx, phase, alarm) {
+            let timeout = match phase {
+                Phase::Open => Outcome::Idle,
+                _ => Outcome::HalfClosed,
+            };
+            return Poll::Ready(Step::Done(self.failure.unwrap_or(timeout)));
+        }
+        match pumped {
+            Pumped::Waiting => Poll::Pending,
+            Pumped::Busy => Poll::Ready(Step::Yield),
+        }
+    }
+
+    fn pump(&mut self, cx: &mut Context<'_>) -> Pumped {
+        let (client, backend) = (self.client, self.backend);
+        client.refresh(cx);
+        backend.refresh(cx);
+        let upstream = self.to_backend.pump(cx, client, backend, self.scratch);
+        let downstream = self.to_client.pump(cx, backend, client, self.scratch);
+        self.failure = self
+            .failure
+            .or(client.fault().map(Outcome::ClientFailed))
+            .or(backend.fault().map(Outcome::BackendFailed));
+        upstream.max(downstream)
+    }
+
+    fn phase(&self) -> Phase {
+        let is_over = |flow: &Flow, to: &Socket| flow.has_ended() || to.fault().is_some();
+        if is_over(&self.to_backend, self.backend) && is_over(&self.to_client, self.client) {
+            Phase::Delivering
+        } else if self.client.is_closing() || self.backend.is_closing() {
+            Phase::HalfClosed
+        } else {
+            Phase::Open
+        }
+    }
+
+    /// Whether closing now would lose nothing. A reset discards what the kernel has yet to
+    /// deliver, and so does the end of a container.
+    fn is_delivered(&self) -> bool {
+        [self.client, self.backend].into_iter().all(|socket| {
+            let is_safe = self.failure.is_none() && socket.sent() < LONG_STREAM_BYTES;
+            is_safe || socket.fault().is_some() || socket.unacknowledged() == 0
+        })
+    }
+
+    fn has_gone_quiet(
+        &mut self,
+        cx: &mut Context<'_>,
+        phase: Phase,
+        mut alarm: Pin<&mut Sleep>,
+    ) -> bool {
+        if self.client.is_cut() || self.backend.is_cut() {
+            self.watchdog.hurry();
+        }
+        if let Some(pause) = self.watchdog.enter(phase) {
+            alarm.as_mut().reset(Instant::now() + pause);
+        }
+        while self.watchdog.is_set() && alarm.as_mut().poll(cx).is_ready() {
+            // Most connections are gone before their first alarm, and never pay for keepalive.
+            self.backend.keep_alive();
+            let now = Instant::now();
+            let delivered = self.client.delivered() + self.backend.delivered();
+            if self.watchdog.has_expired(delivered, now.into_std()) {
+                return true;
+            }
+            if let Some(pause) = self.watchdog.next_pause() {
+                alarm.as_mut().reset(now + pause);
+            }
+        }
+        false
+    }
+}

@@ -1,0 +1,289 @@
+//! One leg of a connection, and what is known about it.
+
+use std::cell::Cell;
+use std::future::poll_fn;
+use std::io;
+use std::net::{Shutdown, SocketAddr};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, SendFlags, recv, send, sockopt};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+use super::sys;
+
+/// How a peer failed. The kernel reports that once, and answers later reads as if after a FIN.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// It finished its own stream and then refused ours.
+    Closed,
+    Reset,
+    /// It stopped answering.
+    Lost,
+}
+
+impl From<Errno> for Fault {
+    fn from(error: Errno) -> Self {
+        match error {
+            Errno::PIPE => Self::Closed,
+            Errno::CONNRESET => Self::Reset,
+            _ => Self::Lost,
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Handshake {
+    /// Complete it at once: the backend may be the one to speak first.
+    Prompt,
+    /// Bytes are waiting, so let them carry its last acknowledgement.
+    WithData,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Fin {
+    NotDue,
+    Queued,
+    Sent,
+}
+
+/// Dropping it resets the peer, unless the stream to the peer was complete.
+///
+/// Readiness is moved from the reactor into flags here. That keeps the reactor listening, so a
+/// socket that is not being read still reports a FIN or a reset.
+pub struct Socket {
+    fd: AsyncFd<socket2::Socket>,
+    sent: Cell<u64>,
+    readable: Cell<bool>,
+    writable: Cell<bool>,
+    closing: Cell<bool>,
+    kept_alive: Cell<bool>,
+    fault: Cell<Option<Fault>>,
+    fin: Cell<Fin>,
+}
+
+impl Socket {
+    pub fn accepted(socket: socket2::Socket) -> io::Result<Self> {
+        let socket = Self::new(socket)?;
+        // A client's first bytes often arrive before it is accepted.
+        socket.readable.set(true);
+        socket.writable.set(true);
+        Ok(socket)
+    }
+
+    /// Starts to connect; [`Socket::connected`] waits for the result.
+    pub fn dial(address: SocketAddr, handshake: Handshake) -> io::Result<Self> {
+        let socket = sys::open(address)?;
+        if handshake == Handshake::WithData {
+            sys::delay_acks(&socket)?;
+        }
+        match rustix::net::connect(&socket, &address) {
+            Ok(()) | Err(Errno::INPROGRESS) => Self::new(socket),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn new(socket: socket2::Socket) -> io::Result<Self> {
+        Ok(Self {
+            fd: sys::register(socket)?,
+            sent: Cell::new(0),
+            readable: Cell::new(false),
+            writable: Cell::new(false),
+            closing: Cell::new(false),
+            kept_alive: Cell::new(false),
+            fault: Cell::new(None),
+            fin: Cell::new(Fin::NotDue),
+        })
+    }
+
+    pub fn connected(&self) -> impl Future<Output = io::Result<()>> {
+        poll_fn(|cx| {
+            let events = ready!(self.fd.poll_write_ready(cx))?.ready();
+            self.writable.set(true);
+            Poll::Ready(
+                match events
+                    .is_write_closed()
+                    .then(|| self.take_error())
+                    .flatten()
+                {
+                    None => Ok(()),
+                    // The backend did accept, and may have said why it hung up.
+                    Some(error @ (Errno::CONNRESET | Errno::PIPE)) => {
+                        self.fail(error);
+                        Ok(())
+                    }
+                    Some(error) => Err(error.into()),
+                },
+            )
+        })
+    }
+
+    /// Takes in what the reactor has learnt, and has the task woken when it learns more.
+    pub fn refresh(&self, cx: &mut Context<'_>) {
+        while let Poll::Ready(Ok(mut events)) = self.fd.poll_read_ready(cx) {
+            self.readable.set(true);
+            if events.ready().is_read_closed() {
+                self.closing.set(true);
+                break;
+            }
+            events.clear_ready();
+        }
+        if self.closing.get() && self.fault().is_none() {
+            // After a FIN the read side stays ready for good, so only the write side can wake us.
+            self.refresh_writable(cx);
+            let has_error = self.fd.try_io(Interest::ERROR, |_| Ok(())).is_ok();
+            if let Some(error) = has_error.then(|| self.take_error()).flatten() {
+                self.fail(error);
+            }
+        }
+    }
+
+    fn refresh_writable(&self, cx: &mut Context<'_>) {
+        while let Poll::Ready(Ok(mut events)) = self.fd.poll_write_ready(cx) {
+            self.writable.set(true);
+            if events.ready().is_write_closed() {
+                break;
+            }
+            events.clear_ready();
+        }
+    }
+
+    /// Zero means the stream has ended; [`Socket::is_cut`] says how.
+    pub(super) fn receive(&self, buffer: &mut [u8]) -> Poll<usize> {
+        let count = ready!(self.read_with(|fd| Ok(recv(fd, &mut *buffer, RecvFlags::empty())?.0)));
+        if 0 < count && count < buffer.len() && !self.may_stop_short() {
+            self.readable.set(false);
+        }
+        Poll::Ready(count)
+    }
+
+    pub(super) fn read_with(
+        &self,
+        mut read: impl FnMut(BorrowedFd<'_>) -> Result<usize, Errno>,
+    ) -> Poll<usize> {
+        while self.readable.get() {
+            match read(self.fd.as_fd()) {
+                Ok(count) => return Poll::Ready(count),
+                Err(Errno::INTR) => {}
+                Err(Errno::AGAIN) => self.readable.set(false),
+                Err(error) => {
+                    self.fail(error);
+                    return Poll::Ready(0);
+                }
+            }
+        }
+        Poll::Pending
+    }
+
+    /// Sends what the peer will take now and returns the rest. A failed peer swallows everything.
+    pub(super) fn send<'b>(&self, cx: &mut Context<'_>, mut bytes: &'b [u8]) -> &'b [u8] {
+        while !bytes.is_empty() && self.fault().is_none() {
+            match self.write_with(cx, |fd| send(fd, bytes, SendFlags::empty())) {
+                Poll::Ready(count) => bytes = &bytes[count..],
+                Poll::Pending => return bytes,
+            }
+        }
+        &[]
+    }
+
+    pub(super) fn write_with(
+        &self,
+        cx: &mut Context<'_>,
+        mut write: impl FnMut(BorrowedFd<'_>) -> Result<usize, Errno>,
+    ) -> Poll<usize> {
+        loop {
+            if !self.writable.get() {
+                self.refresh_writable(cx);
+            }
+            if !self.writable.get() {
+                return Poll::Pending;
+            }
+            match write(self.fd.as_fd()) {
+                Ok(count) => {
+                    self.sent.update(|sent| sent + count as u64);
+                    return Poll::Ready(count);
+                }
+                Err(Errno::INTR) => {}
+                Err(Errno::AGAIN) => self.writable.set(false),
+                Err(error) => {
+                    self.fail(error);
+                    return Poll::Ready(0);
+                }
+            }
+        }
+    }
+
+    /// Marks the stream to the peer as complete. If the socket is closed next, that sends the FIN.
+    pub(super) fn queue_fin(&self) {
+        self.fin.set(Fin::Queued);
+    }
+
+    pub(super) fn flush_fin(&self) {
+        if self.fin.get() == Fin::Queued {
+            self.fin.set(Fin::Sent);
+            // It fails only after a reset, which the reactor reports as well.
+            let _ = self.fd.get_ref().shutdown(Shutdown::Write);
+        }
+    }
+
+    pub(super) fn keep_alive(&self) {
+        if !self.kept_alive.replace(true) {
+            let _ = sys::keep_alive(self.fd.get_ref());
+        }
+    }
+
+    fn take_error(&self) -> Option<Errno> {
+        sockopt::socket_error(&self.fd).flatten().err()
+    }
+
+    fn fail(&self, error: Errno) {
+        self.closing.set(true);
+        self.fault.update(|first| first.or(Some(error.into())));
+    }
+
+    pub fn fault(&self) -> Option<Fault> {
+        self.fault.get()
+    }
+
+    /// Whether the peer's stream broke off before its FIN.
+    pub fn is_cut(&self) -> bool {
+        matches!(self.fault(), Some(Fault::Reset | Fault::Lost))
+    }
+
+    /// Whether the peer will send no more, though some of its bytes may be unread.
+    pub(super) fn is_closing(&self) -> bool {
+        self.closing.get()
+    }
+
+    pub(super) fn is_readable(&self) -> bool {
+        self.readable.get()
+    }
+
+    /// Whether a short read may leave something behind.
+    pub(super) fn may_stop_short(&self) -> bool {
+        sys::may_stop_short(&self.fd)
+    }
+
+    pub fn sent(&self) -> u64 {
+        self.sent.get()
+    }
+
+    pub(super) fn unacknowledged(&self) -> u64 {
+        sys::unacknowledged(self.fd.get_ref())
+    }
+
+    pub(super) fn delivered(&self) -> u64 {
+        self.sent().saturating_sub(self.unacknowledged())
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        if self.fin.get() == Fin::NotDue {
+            let _ = self.fd.get_ref().set_linger(Some(Duration::ZERO));
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! Decides when a quiet connection has waited long enough. It samples a byte count now and then,
+//! so that moving a message never touches a timer or the clock.
+
+use std::time::{Duration, Instant};
+
+/// How long a peer may take nothing of what came before a reset.
+const RESET_GRACE: Duration = Duration::from_secs(1);
+const FIRST_PAUSE: Duration = Duration::from_secs(5);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
+
+/// A timeout fires late by at most one sample.
+const SAMPLES_PER_TIMEOUT: u32 = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Timeouts {
+    pub idle: Option<Duration>,
+    pub half_close: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    Open,
+    HalfClosed,
+    /// Nothing is left to relay, but the kernel may have bytes left to deliver.
+    Delivering,
+}
+
+pub struct Watchdog {
+    timeouts: Timeouts,
+    /// `None` asks for a fresh start at the next `enter`.
+    phase: Option<Phase>,
+    samples: u32,
+    quiet_since: Option<(u64, Instant)>,
+}
+
+impl Watchdog {
+    pub fn new(timeouts: Timeouts) -> Self {
+        Self {
+            timeouts,
+            phase: Some(Phase::Open),
+            samples: 0,
+            quiet_since: None,
+        }
+    }
+
+    /// Even a connection without a timeout is sampled once.
+    pub fn first_pause(&self) -> Duration {
+        self.next_pause()
+            .map_or(FIRST_PAUSE, |pause| pause.min(FIRST_PAUSE))
+    }
+
+    pub fn is_set(&self) -> bool {
+        self.samples == 0 || self.limit().is_some()
+    }
+
+    /// One side is gone for good, so the other gets little patience.
+    pub fn hurry(&mut self) {
+        if self.timeouts.half_close > RESET_GRACE {
+            self.timeouts.half_close = RESET_GRACE;
+            self.phase = None;
+        }
+    }
+
+    /// If this starts a new wait, the pause before its first sample.
+    pub fn enter(&mut self, phase: Phase) -> Option<Duration> {
+        if self.phase.replace(phase) == Some(phase) {
+            return None;
+        }
+        self.samples = 0;
+        self.quiet_since = None;
+        self.next_pause()
+    }
+
+    /// Takes a sample of how many bytes the peers have acknowledged.
+    pub fn has_expired(&mut self, delivered: u64, now: Instant) -> bool {
+        self.samples = self.samples.saturating_add(1);
+        match self.quiet_since {
+            Some((before, since)) if before == delivered => {
+                self.limit().is_some_and(|limit| now - since >= limit)
+            }
+            _ => {
+                self.quiet_since = Some((delivered, now));
+                false
+            }
+        }
+    }
+
+    pub fn next_pause(&self) -> Option<Duration> {
+        let pause = (self.limit()? / SAMPLES_PER_TIMEOUT).max(SHORTEST_PAUSE);
+        Some(match self.phase {
+            // No event announces an acknowledgement, so look often at first.
+            Some(Phase::Delivering) => pause.min(SHORTEST_PAUSE * (1 << self.samples.min(8))),
+            _ => pause,
+        })
+    }
+
+    fn limit(&self) -> Option<Duration> {
+        let Timeouts { idle, half_close } = self.timeouts;
+        match self.phase {
+            Some(Phase::Open) => idle,
+            _ => Some(idle.map_or(half_close, |idle| idle.min(half_close))),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MINUTE: Duration = Duration::from_secs(60);
+
+    fn watchdog(idle: Option<Duration>) -> Watchdog {
+        Watchdog::new(Timeouts {
+            idle,
+            half_close: 5 * MINUTE,
+        })
+    }
+
+    #[test]
+    fn without_an_idle_timeout_an_open_connection_is_sampled_once() {
+        let mut watchdog = watchdog(None);
+        assert!(watchdog.is_set());
+        assert!(!watchdog.has_expired(0, Instant::now()));
+        assert!(!watchdog.is_set());
+        assert_eq!(watchdog.enter(Phase::HalfClosed), Some(5 * MINUTE / 8));
+        assert!(watchdog.is_set());
+    }
+
+    #[test]
+    fn any_delivered_byte_renews_the_wait() {
+        let (mut watchdog, start) = (watchdog(Some(MINUTE)), Instant::now());
+        assert!(!watchdog.has_expired(0, start));
+        assert!(!watchdog.has_expired(1, start + 2 * MINUTE));
+        assert!(!watchdog.has_expired(1, start + 2 * MINUTE + MINUTE / 2));
+        assert!(watchdog.has_expired(1, start + 3 * MINUTE));
+    }
+
+    #[test]
+    fn a_reset_shortens_a_wait_that_has_begun() {
+        let mut watchdog = watchdog(None);
+        watchdog.enter(Phase::HalfClosed);
+        watchdog.hurry();
+        assert_eq!(watchdog.enter(Phase::HalfClosed), Some(RESET_GRACE / 8));
+        watchdog.hurry();
+        assert_eq!(watchdog.enter(Phase::HalfClosed), None);
+    }
+}
