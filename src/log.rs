@@ -3,7 +3,8 @@
 use std::io;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{LazyLock, Mutex};
+use std::sync::{LazyLock, Mutex, mpsc};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use tracing::level_filters::LevelFilter;
@@ -15,11 +16,12 @@ use tracing_subscriber::{Layer, Registry, fmt, reload};
 use crate::config::{LogConfig, LogFormat};
 
 const QUEUE_LINES: usize = 4096;
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A place in the code that reports trouble logs once in this long.
 const THROTTLE_PERIOD: Duration = Duration::from_secs(5);
 
-/// Holds the writer thread's guard. Dropping that writes the queue out, or gives up after a second.
+/// Holds the writer thread's guard. Dropping that writes the queue out.
 static WRITER: Mutex<Option<WorkerGuard>> = Mutex::new(None);
 
 pub struct Log {
@@ -73,7 +75,13 @@ impl Log {
 
 /// Writes out what is queued. Later lines are lost.
 pub fn finish() {
-    drop(WRITER.lock().map(|mut guard| guard.take()));
+    // On a thread, because a guard that cannot flush says so on stdout, which may be blocked too.
+    let (done, is_done) = mpsc::channel::<()>();
+    let _ = thread::Builder::new().spawn(move || {
+        drop(WRITER.lock().map(|mut guard| guard.take()));
+        drop(done);
+    });
+    let _ = is_done.recv_timeout(FLUSH_TIMEOUT);
 }
 
 /// Makes any panic end the process. A daemon whose checks or reloads have died looks healthy.

@@ -1,4 +1,5 @@
 use std::collections::HashSet;
+use std::net::Ipv4Addr;
 
 use super::value::Value;
 use super::{Address, Listen, Problem};
@@ -57,8 +58,12 @@ impl BackendConfig {
 
     /// Whether dialling this backend would certainly arrive at `listen`.
     fn loops_back_to(&self, listen: &Listen) -> bool {
-        let Address::Ip(address) = self.address else {
-            return false;
+        let address = match &self.address {
+            Address::Ip(address) => *address,
+            Address::Host { name, port } if name == "localhost" => {
+                (Ipv4Addr::LOCALHOST, *port).into()
+            }
+            Address::Host { .. } => return false,
         };
         listen.covers(address) && (address.ip().is_loopback() || address == listen.address)
     }

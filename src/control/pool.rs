@@ -94,7 +94,7 @@ impl Supervised {
     pub fn is_stale(&self) -> bool {
         self.published.as_ref().is_none_or(|pool| {
             let mut pairs = self.monitors.iter().zip(&pool.entries);
-            pairs.any(|(monitor, entry)| !monitor.reports(&entry.status))
+            pairs.any(|(monitor, entry)| monitor.status() != entry.status)
         })
     }
 

@@ -39,6 +39,8 @@ pub struct Subject {
 pub struct Monitor {
     state: Rc<State>,
     task: AbortHandle,
+    /// What was known before the address changed. It stands until the new one has a verdict.
+    former: Status,
 }
 
 struct State {
@@ -71,20 +73,18 @@ impl Monitor {
             answer,
             ..
         } = &*self.state;
-        if old.address != subject.address {
-            return Self::spawn(
-                Arc::clone(backend),
-                subject,
-                Status::default(),
-                None,
-                shared,
-            );
-        }
-        if old.check == subject.check && Rc::ptr_eq(&old.resolver, &subject.resolver) {
+        let has_moved = old.address != subject.address;
+        if !has_moved && old.check == subject.check && Rc::ptr_eq(&old.resolver, &subject.resolver)
+        {
             return self;
         }
-        let (status, answer) = (status.borrow().clone(), answer.borrow().clone());
-        Self::spawn(Arc::clone(backend), subject, status, answer, shared)
+        let (status, answer) = match has_moved {
+            true => Default::default(),
+            false => (status.borrow().clone(), answer.borrow().clone()),
+        };
+        let mut successor = Self::spawn(Arc::clone(backend), subject, status, answer, shared);
+        successor.former = self.status();
+        successor
     }
 
     fn spawn(
@@ -103,7 +103,11 @@ impl Monitor {
             address_is_suspect: Notify::new(),
         });
         let task = spawn_local(Rc::clone(&state).run()).abort_handle();
-        Self { state, task }
+        Self {
+            state,
+            task,
+            former: Status::default(),
+        }
     }
 
     pub async fn first_verdict(&self) {
@@ -116,12 +120,16 @@ impl Monitor {
     pub fn entry(&self) -> Entry {
         Entry {
             backend: Arc::clone(&self.state.backend),
-            status: self.state.status.borrow().clone(),
+            status: self.status(),
         }
     }
 
-    pub fn reports(&self, status: &Status) -> bool {
-        *self.state.status.borrow() == *status
+    pub fn status(&self) -> Status {
+        let status = self.state.status.borrow();
+        match status.health {
+            Health::Unknown => self.former.clone(),
+            _ => status.clone(),
+        }
     }
 }
 

@@ -159,3 +159,37 @@ impl Flow {
         Poll::Ready(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+    use std::net::{TcpListener, TcpStream};
+    use std::task::Waker;
+
+    use super::*;
+
+    fn pair() -> (Socket, TcpStream) {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let far = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+        let (near, _) = listener.accept().unwrap();
+        near.set_nonblocking(true).unwrap();
+        (Socket::accepted(near.into()).unwrap(), far)
+    }
+
+    #[tokio::test]
+    async fn a_stream_that_never_blocks_still_gives_way() {
+        let ((from, mut sender), (to, _receiver)) = (pair(), pair());
+        sender.write_all(&[0; 100]).unwrap();
+        let cx = &mut Context::from_waker(Waker::noop());
+        let scratch = Scratch::new(0);
+        *scratch.buffer.borrow_mut() = [0].into();
+        std::future::poll_fn(|cx| {
+            from.refresh(cx);
+            scratch.read(&from, &mut Vec::new(), 1)
+        })
+        .await;
+
+        assert!(Flow::new(Vec::new(), Mode::Copy).pump(cx, &from, &to, &scratch) == Pumped::Busy);
+        assert_eq!(to.sent(), TURN_READS as u64);
+    }
+}

@@ -106,7 +106,7 @@ impl<'a> Relay<'a> {
     }
 
     pub async fn run(&mut self) -> Outcome {
-        let mut alarm = pin!(sleep(self.watchdog.first_pause()));
+        let mut alarm = pin!(sleep(self.watchdog.next_pause().unwrap_or_default()));
         loop {
             match poll_fn(|cx| self.poll_step(cx, alarm.as_mut())).await {
                 Step::Done(outcome) => return outcome,

@@ -43,12 +43,6 @@ impl Watchdog {
         }
     }
 
-    /// Even a connection without a timeout is sampled once.
-    pub fn first_pause(&self) -> Duration {
-        self.next_pause()
-            .map_or(FIRST_PAUSE, |pause| pause.min(FIRST_PAUSE))
-    }
-
     pub fn is_set(&self) -> bool {
         self.samples == 0 || self.limit().is_some()
     }
@@ -85,13 +79,17 @@ impl Watchdog {
         }
     }
 
+    /// Even a wait with no limit is sampled once.
     pub fn next_pause(&self) -> Option<Duration> {
-        let pause = (self.limit()? / SAMPLES_PER_TIMEOUT).max(SHORTEST_PAUSE);
-        Some(match self.phase {
+        let regular = self
+            .limit()
+            .map(|limit| (limit / SAMPLES_PER_TIMEOUT).max(SHORTEST_PAUSE));
+        let early = match self.phase {
             // No event announces an acknowledgement, so look often at first.
-            Some(Phase::Delivering) => pause.min(SHORTEST_PAUSE * (1 << self.samples.min(8))),
-            _ => pause,
-        })
+            Some(Phase::Delivering) => Some(SHORTEST_PAUSE * (1 << self.samples.min(8))),
+            _ => (self.samples == 0).then_some(FIRST_PAUSE),
+        };
+        regular.into_iter().chain(early).min()
     }
 
     fn limit(&self) -> Option<Duration> {
@@ -122,7 +120,7 @@ mod tests {
         assert!(watchdog.is_set());
         assert!(!watchdog.has_expired(0, Instant::now()));
         assert!(!watchdog.is_set());
-        assert_eq!(watchdog.enter(Phase::HalfClosed), Some(5 * MINUTE / 8));
+        assert_eq!(watchdog.enter(Phase::HalfClosed), Some(FIRST_PAUSE));
         assert!(watchdog.is_set());
     }
 

@@ -1,0 +1,21 @@
+ARG BUILD_IMAGE=rust:1.95-slim-bookworm
+ARG RUNTIME_IMAGE=scratch
+
+FROM ${BUILD_IMAGE} AS build
+WORKDIR /source
+COPY Cargo.toml Cargo.lock ./
+COPY src src
+# Linked statically, so the runtime image needs no C library. Naming the target keeps that flag
+# away from the macros that the compiler loads.
+RUN RUSTFLAGS="-C target-feature=+crt-static" cargo build --release --locked --target host-tuple \
+ && mkdir -p /image/usr/local/bin /image/etc/ringway /image/tmp \
+ && chmod 1777 /image/tmp \
+ && cp target/*/release/ringway /image/usr/local/bin/ \
+ && rm -r target
+
+FROM ${RUNTIME_IMAGE}
+COPY --from=build /image/ /
+ENV RINGWAY_CONFIG=/etc/ringway/balancer.toml
+USER 65532:65532
+ENTRYPOINT ["/usr/local/bin/ringway"]
+CMD ["run"]

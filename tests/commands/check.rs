@@ -1,0 +1,219 @@
+use std::fs;
+
+use proptest::prelude::*;
+
+use crate::rig::*;
+
+const GOOD: &str = "[pools.cache]\nlisten = \"127.0.0.1:7000\"\nbackends = [\"127.0.0.1:9001\"]\n";
+
+#[track_caller]
+fn assert_refused(config: impl AsRef<[u8]>, complaint: &str) {
+    let ran = run_on(config, &["check"]);
+    assert!(
+        ran.code == 1 && ran.stdout.is_empty() && ran.stderr.contains(complaint),
+        "{complaint}: {ran:?}"
+    );
+}
+
+#[test]
+fn an_error_shows_the_place_the_line_and_the_cure() {
+    let config = GOOD.replace("\"127.0.0.1:9001\"", "{ address = \"é:1\", wieght = 2 }");
+    let expected = r#"balancer.toml:3:32: unknown setting "wieght"; did you mean "weight"?
+     3 | backends = [{ address = "é:1", wieght = 2 }]
+       |                                ^^^^^^
+"#;
+    for command in ["check", "run", "route"] {
+        let ran = run_on(&config, &[command]);
+        assert_eq!((ran.code, ran.stderr.as_str()), (1, expected));
+    }
+}
+
+#[test]
+fn wrong_settings_are_refused_with_advice() {
+    for (setting, complaint) in [
+        (
+            "workers = 2",
+            "4:1: unknown setting \"workers\"; use one of: listen, backends",
+        ),
+        (
+            "when_all_down = 'refuze'",
+            "4:17: when_all_down cannot be \"refuze\"; did you mean \"refuse\"?",
+        ),
+        (
+            "connect_attempts = 0",
+            "must be a whole number from 1 to 100",
+        ),
+        ("connect_attempts = '3'", "without quotes"),
+        ("connect_attempts = 99999999999999999999", "4:20: "),
+        ("health.interval = 2", "a duration with its unit"),
+        (
+            "health = { check = 'none', rise = 2 }",
+            "rise has no effect with check = \"none\"",
+        ),
+        ("timeouts.idle = '5M'", "and this is 5months"),
+        ("timeouts.connect = '0s'", "must be from 1ms to 1h"),
+        (
+            "key.prefix = 'X:'",
+            "prefix has no effect with from = \"client_ip\"",
+        ),
+        ("key.ipv4_prefix = 33", "from 0 to 32"),
+        (
+            "key = { from = 'first_line', missing = 'refuse', ipv6_prefix = 64 }",
+            "has no effect",
+        ),
+        (
+            "key = { from = 'first_line', fields = [0] }",
+            "from 1 to 1024",
+        ),
+        (
+            "key = { from = 'first_line', max_bytes = '2MiB' }",
+            "to 1.0 MiB",
+        ),
+        (
+            "key = { from = 'first_line', max_bytes = 4, prefix = 'Key:' }",
+            "leave room for a key",
+        ),
+        ("ring.virtual_nodes = 0", "from 1 to 1000000"),
+        ("listen = '127.0.0.1:1'", "4:1: invalid TOML: duplicate key"),
+        (
+            "[pools.other]\nbackends = ['a:1']",
+            "4:1: listen is missing",
+        ),
+        (
+            "[pools.other]\nlisten = '[::]:7000'",
+            "5:10: this overlaps 127.0.0.1:7000",
+        ),
+        ("[pools.other]\nlisten = 7001", "such as \"127.0.0.1:7000\""),
+    ] {
+        assert_refused(format!("{GOOD}{setting}"), complaint);
+    }
+}
+
+#[test]
+fn wrong_backends_are_refused_with_advice() {
+    for (backends, complaint) in [
+        ("", "backends is empty"),
+        ("'cache'", "add the port"),
+        ("'tcp://cache:1'", "no scheme"),
+        ("'a:1, b:1'", "one HOST:PORT in each pair of quotes"),
+        ("'::1:80'", "in brackets"),
+        ("'a:0'", "from 1 to 65535"),
+        ("'127.0.0.256:1'", "an IP address or a DNS name"),
+        ("'127.0.0.1:7000'", "where the pool itself listens"),
+        ("'localhost:7000'", "where the pool itself listens"),
+        ("'a:1', 'a:1'", "3:20: two backends are named \"a:1\""),
+        ("{ name = 'a' }", "address is missing"),
+        ("{ address = 'a:1', weight = -1 }", "from 0 to 65535"),
+        (
+            "{ address = 'a:1', name = \"a\\nINFO forged\" }",
+            "no control characters",
+        ),
+    ] {
+        assert_refused(GOOD.replace("\"127.0.0.1:9001\"", backends), complaint);
+    }
+}
+
+#[test]
+fn limits_are_met_at_once_and_say_what_to_lower() {
+    let many = |count, settings| {
+        pool((0..count).map(|n| entry(&format!("b{n}"), "127.0.0.1:1", settings)))
+    };
+    assert_eq!(run_on(many(10_000, ""), &["check"]).code, 0);
+    assert_refused(many(50_001, ""), "a file may have 50000; list fewer");
+    assert_refused(
+        many(40, "weight = 1000"),
+        "the limit is 67108864; lower the weights or virtual_nodes",
+    );
+    assert_refused(vec![b'#'; (16 << 20) + 1], "over the limit of 16 MiB");
+    assert_refused(format!("a = {}", "[".repeat(100_000)), "invalid TOML");
+    assert!(run_on(many(10_000, "wieght = 1"), &["check"]).stderr.len() < 500);
+}
+
+#[test]
+fn files_from_windows_read_as_the_clean_one_does() {
+    let clean = pool([
+        entry("é", "127.0.0.1:1", ""),
+        entry("😀", "127.0.0.1:2", ""),
+    ]) + BY_LINE;
+    let windows = format!("\u{feff}{}", clean.replace('\n', "\r\n"));
+    let utf16 =
+        |bytes: fn(u16) -> [u8; 2]| windows.encode_utf16().flat_map(bytes).collect::<Vec<u8>>();
+    let route = |file: &[u8]| run_on(file, &["route", "a", "b", "c", "d", "e"]).stdout;
+    assert!(route(clean.as_bytes()).contains('é'));
+    for file in [
+        windows.clone().into_bytes(),
+        utf16(u16::to_le_bytes),
+        utf16(u16::to_be_bytes),
+    ] {
+        assert_eq!(route(&file), route(clean.as_bytes()));
+    }
+    assert_refused(
+        [GOOD.as_bytes(), b"# caf\xe9"].concat(),
+        "4:6: this is not UTF-8 text",
+    );
+}
+
+#[test]
+fn an_error_cannot_steer_the_terminal() {
+    for line in ["\x1b[2J = 1", "\"\\u001b[2J\" = 1"] {
+        let ran = run_on(format!("{GOOD}{line}"), &["check"]);
+        assert!(ran.code == 1 && !ran.stderr.contains('\x1b'), "{ran:?}");
+    }
+}
+
+#[test]
+fn a_missing_file_says_how_to_name_another() {
+    let ran = run_in(&[], &["check"], b"");
+    assert!(ran.code == 1 && ran.stderr.contains("--config"), "{ran:?}");
+}
+
+#[test]
+fn a_pool_that_can_take_no_connection_gets_a_warning() {
+    let ran = run_on(
+        pool([entry("a", "127.0.0.1:1", "weight = 0")]),
+        &["check", "--json"],
+    );
+    assert!(
+        ran.code == 0 && ran.stderr.contains("refuses all connections"),
+        "{ran:?}"
+    );
+    assert_eq!(
+        serde_json::from_str::<serde_json::Value>(&ran.stdout).unwrap()["pools"][0]["draining"],
+        1
+    );
+}
+
+#[test]
+fn the_examples_and_every_whole_configuration_in_the_docs_are_valid() {
+    let read_all = |folder| {
+        fs::read_dir(folder)
+            .unwrap()
+            .map(|entry| fs::read_to_string(entry.unwrap().path()).unwrap())
+    };
+    let pages: String = read_all("docs")
+        .chain(fs::read_to_string("README.md"))
+        .collect();
+    let blocks = pages
+        .split("```toml\n")
+        .skip(1)
+        .map(|block| block.split("```").next().unwrap().to_owned());
+    for config in blocks
+        .filter(|block| block.contains("listen"))
+        .chain(read_all("config"))
+    {
+        assert_eq!(run_on(&config, &["check"]).stderr, "", "{config}");
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded(200))]
+
+    #[test]
+    fn a_damaged_file_passes_or_gets_a_located_error(at: prop::sample::Index, length in 0..20usize, patch in "[\\[\\]{}=\"'.,\n0-9a-zé-]{0,4}") {
+        let mut file = include_bytes!("../../config/balancer.toml").to_vec();
+        let start = at.index(file.len() - length);
+        file.splice(start..start + length, patch.bytes());
+        let ran = run_on(file, &["check"]);
+        prop_assert!(ran.code == 0 || ran.code == 1 && ran.stderr.starts_with("balancer.toml:"), "{:?}", ran);
+    }
+}

@@ -1,0 +1,46 @@
+use std::fs;
+use std::process::{Command, Stdio};
+
+use rustix::process::Signal;
+
+use crate::rig::*;
+
+#[test]
+fn the_demo_does_what_it_says() {
+    let mut demo = Command::new(BINARY)
+        .arg("demo")
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
+    let said = Lines::of(demo.stdout.take().unwrap());
+    let mut demo = Process(demo);
+    let last_word = |text| said.wait_for(text).rsplit(' ').next().unwrap().to_owned();
+
+    let owner = said
+        .wait_for(" /apple")
+        .split_whitespace()
+        .next()
+        .unwrap()
+        .to_owned();
+    let url = last_word("curl");
+    let mut client = Client::connect(url.split('/').nth(2).unwrap().parse().unwrap());
+    client.send("GET /apple HTTP/1.1\r\nHost: demo\r\n\r\n");
+    client.assert_rest(
+        format!("HTTP/1.0 200 OK\r\n\r\n{owner}\n").as_bytes(),
+        Ending::Fin,
+    );
+
+    let path = last_word("Then edit");
+    fs::write(
+        &path,
+        fs::read_to_string(&path).unwrap().replace("# {", "{"),
+    )
+    .unwrap();
+    said.wait_for(" -> gold");
+    assert_eq!(said.count(" -> "), said.count(" -> gold"));
+
+    demo.signal(Signal::INT);
+    assert_eq!(demo.exit_code(), Some(0));
+    assert!(!fs::exists(path).unwrap());
+}
