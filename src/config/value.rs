@@ -17,14 +17,29 @@ pub const DAY: Duration = Duration::from_secs(24 * 3600);
 type Result<T> = std::result::Result<T, Problem>;
 
 pub fn with_document<T>(text: &str, read: impl FnOnce(Table<'_>) -> Result<T>) -> Result<T> {
-    let document = DeTable::parse(text).map_err(|error| Problem {
-        span: error.span().unwrap_or_default(),
-        message: format!("invalid TOML: {}", error.message()),
-    })?;
+    let document = DeTable::parse(text).map_err(|error| syntax_problem(text, &error))?;
     read(Table {
         entries: Some(document.get_ref()),
         span: (0, 0),
     })
+}
+
+fn syntax_problem(text: &str, error: &toml::de::Error) -> Problem {
+    let span = error.span().unwrap_or_default();
+    // Pasted text brings these, and they look like the characters that were meant.
+    let is_lookalike =
+        |c: &char| !c.is_ascii() && c.is_whitespace() || "“”‘’\u{200b}\u{feff}".contains(*c);
+    let message = match text
+        .get(span.clone())
+        .and_then(|at| at.chars().find(is_lookalike))
+    {
+        Some(c) => format!(
+            "invalid TOML: U+{:04X} is not a plain space or quote; type it again",
+            u32::from(c)
+        ),
+        None => format!("invalid TOML: {}", error.message()),
+    };
+    Problem { span, message }
 }
 
 /// A table that the file leaves out reads as an empty one.

@@ -45,6 +45,11 @@ fn wrong_settings_are_refused_with_advice() {
         ),
         ("connect_attempts = '3'", "without quotes"),
         ("connect_attempts = 99999999999999999999", "4:20: "),
+        ("connect_attempts =\u{a0}3", "U+00A0 is not a plain space"),
+        (
+            "when_all_down = “try”",
+            "U+201C is not a plain space or quote",
+        ),
         ("health.interval = 2", "a duration with its unit"),
         (
             "health = { check = 'none', rise = 2 }",
