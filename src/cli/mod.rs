@@ -2,11 +2,13 @@
 
 mod check;
 mod demo;
+mod json;
 mod keys;
+mod plan;
 mod route;
 
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -43,6 +45,8 @@ enum Command {
     Check(check::Options),
     /// Print the backend that each key goes to, without a running daemon
     Route(route::Options),
+    /// Show which keys would move if one file replaced another, without a running daemon
+    Plan(plan::Options),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -73,9 +77,10 @@ impl From<control::Error> for Failure {
 /// The `ringway` command.
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
-    let load = || Config::parse(&Source::open(&cli.config)?);
+    let load = || load(&cli.config);
     let result = (|| match cli.command {
         Command::Run => in_runtime(control::run(&cli.config, drop)),
+        Command::Plan(options) => plan::run(&options),
         Command::Demo => demo::run(),
         Command::Check(options) => check::run(&cli.config, &load()?, &options),
         Command::Route(options) => route::run(&load()?, &options),
@@ -93,6 +98,10 @@ pub fn main() -> ExitCode {
             })
         }
     }
+}
+
+fn load(path: &Path) -> Result<Config, config::Error> {
+    Config::parse(&Source::open(path)?)
 }
 
 fn in_runtime(daemon: impl Future<Output = Result<(), control::Error>>) -> Result<(), Failure> {

@@ -2,8 +2,8 @@ use std::collections::HashSet;
 use std::net::Ipv4Addr;
 
 use super::value::Value;
-use super::{Address, Listen, Problem};
-use crate::ring::{self, Member};
+use super::{Address, Listen, Problem, RingConfig};
+use crate::ring::{self, Member, Scheme};
 use crate::text::is_unprintable;
 
 const MAX_NAME_BYTES: usize = 512;
@@ -12,9 +12,9 @@ const MAX_NAME_BYTES: usize = 512;
 pub struct BackendConfig {
     pub member: Member,
     pub address: Address,
-    /// The address as the file spells it.
-    pub address_text: String,
     pub drain: bool,
+    pub backup: bool,
+    pub max_connections: Option<usize>,
 }
 
 impl BackendConfig {
@@ -22,37 +22,61 @@ impl BackendConfig {
         self.member.name()
     }
 
+    /// The address as the file spells it.
+    pub fn address_text(&self) -> &str {
+        self.member.address()
+    }
+
     pub fn takes_connections(&self) -> bool {
         !self.drain && self.member.weight() > 0
     }
 
-    fn read(entry: Value<'_>) -> Result<Self, Problem> {
+    fn read(entry: Value<'_>, ring: &RingConfig) -> Result<Self, Problem> {
         if !entry.is_table() {
             return Self::at(entry);
         }
-        let table = entry
-            .table()?
-            .allow(&["address", "name", "weight", "drain"])?;
-        let plain = Self::at(table.require("address", r#""127.0.0.1:9001""#)?)?;
-        let name = table.or("name", plain.name(), |value| {
-            let name = value.text("text in quotes")?;
-            check_name(name).map_err(|message| value.problem(message))
-        })?;
-        let weight = table.or("weight", 1, |value| value.number(0..=u16::MAX))?;
+        let table = entry.table()?.allow(&[
+            "address",
+            "name",
+            "weight",
+            "drain",
+            "backup",
+            "max_connections",
+            "id",
+        ])?;
+        if ring.scheme != Scheme::Haproxy {
+            table.forbid(&["id"], &format!("scheme = {:?}", ring.scheme_name))?;
+        }
+        let Self {
+            mut member,
+            address,
+            ..
+        } = Self::at(table.require("address", r#""127.0.0.1:9001""#)?)?;
+        if let Some(value) = table.get("name") {
+            let name = check_name(value.text("text in quotes")?);
+            member = member.with_name(name.map_err(|message| value.problem(message))?);
+        }
+        if let Some(value) = table.get("id") {
+            member = member.with_id(value.number(1..=i32::MAX.unsigned_abs())?);
+        }
         Ok(Self {
-            member: Member::new(name).with_weight(weight),
+            member: member.with_weight(table.or("weight", 1, |value| value.number(0..=u16::MAX))?),
+            address,
             drain: table.or("drain", false, |value| value.boolean())?,
-            ..plain
+            backup: table.or("backup", false, |value| value.boolean())?,
+            max_connections: table
+                .optional("max_connections", |value| value.number(1..=u32::MAX))?,
         })
     }
 
     fn at(address: Value<'_>) -> Result<Self, Problem> {
         let (address, text) = Address::read(address)?;
         Ok(Self {
-            member: Member::new(text),
+            member: Member::at(text),
             address,
-            address_text: text.to_owned(),
             drain: false,
+            backup: false,
+            max_connections: None,
         })
     }
 
@@ -72,10 +96,11 @@ impl BackendConfig {
 pub(super) fn read_all(
     entries: &[Value<'_>],
     listen: &[Listen],
+    ring: &RingConfig,
 ) -> Result<Vec<BackendConfig>, Problem> {
     let mut names = HashSet::new();
     let read = |entry: &Value<'_>| {
-        let backend = BackendConfig::read(*entry)?;
+        let backend = BackendConfig::read(*entry, ring)?;
         if !names.insert(backend.name().to_owned()) {
             let twin = ring::Error::DuplicateName(backend.name().to_owned());
             return Err(entry.problem(twin.to_string()));

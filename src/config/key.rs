@@ -46,6 +46,21 @@ enum From {
 }
 
 impl KeyConfig {
+    /// `None` if keys are read from clients and are not their addresses.
+    pub fn address_network(&self) -> Option<Network> {
+        self.sniffing.is_none().then_some(self.network)
+    }
+
+    /// Whether a client that has a key under one has the same key under the other.
+    pub fn finds_the_same_keys_as(&self, other: &Self) -> bool {
+        match (&self.sniffing, &other.sniffing) {
+            (Some(Sniffing { line: a, .. }), Some(Sniffing { line: b, .. })) => {
+                a.prefix.eq_ignore_ascii_case(&b.prefix) && a.fields == b.fields
+            }
+            _ => self.address_network() == other.address_network(),
+        }
+    }
+
     pub(super) fn read(pool: Table<'_>) -> Result<Self, Problem> {
         const SOURCES: &[(&str, From)] = &[
             ("client_ip", From::ClientIp),

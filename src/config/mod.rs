@@ -19,7 +19,8 @@ pub use address::{Address, Listen};
 pub use backend::BackendConfig;
 pub use error::{Error, Problem, suggestion};
 pub use key::{KeyConfig, Missing, Sniffing};
-pub use pool::{HealthCheck, PoolConfig, WhenAllDown};
+pub use pool::{Displaced, HealthCheck, PoolConfig, WhenAllDown};
+pub use ring::RingConfig;
 pub use source::Source;
 use value::{DAY, Table};
 
@@ -53,6 +54,15 @@ pub enum LogFormat {
 impl Config {
     pub fn parse(source: &Source) -> Result<Self, Error> {
         value::with_document(source.text(), Self::read).map_err(|problem| source.locate(problem))
+    }
+
+    /// Whether `new`, of this file, is the pool `old` of an earlier one: by name, or by a listener
+    /// if that name is gone.
+    pub fn continues(&self, old: &PoolConfig, new: &PoolConfig) -> bool {
+        let name_is_gone = || self.pools.iter().all(|pool| pool.name != old.name);
+        let is_shared =
+            |listen: &Listen| new.listen.iter().any(|own| own.address == listen.address);
+        old.name == new.name || old.listen.iter().any(is_shared) && name_is_gone()
     }
 
     pub fn listeners(&self) -> impl Iterator<Item = &Listen> {

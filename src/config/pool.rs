@@ -2,8 +2,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::value::{DAY, HOUR, MILLISECOND, Table, Value};
-use super::{BackendConfig, KeyConfig, Listen, Problem, backend};
-use crate::ring::{self, MAX_POINTS, Member, Ring, Scheme};
+use super::{BackendConfig, KeyConfig, Listen, Problem, RingConfig, backend};
+use crate::ring::{self, MAX_POINTS, Member};
 
 const MAX_BACKENDS: usize = 50_000;
 const MAX_LISTENERS: usize = 4096;
@@ -17,7 +17,8 @@ pub struct PoolConfig {
     pub when_all_down: WhenAllDown,
     pub connect_attempts: usize,
     pub key: KeyConfig,
-    pub scheme: Scheme,
+    pub ring: RingConfig,
+    pub displaced: Displaced,
     pub health: Option<HealthCheck>,
     pub timeouts: Timeouts,
 }
@@ -26,6 +27,13 @@ pub struct PoolConfig {
 pub enum WhenAllDown {
     Try,
     Refuse,
+}
+
+/// What becomes of a connection whose key now belongs to another backend.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Displaced {
+    Keep,
+    Close { window: Duration },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,13 +74,16 @@ pub(super) fn read_all(file: Table<'_>) -> Result<Vec<Arc<PoolConfig>>, Problem>
 }
 
 impl PoolConfig {
-    pub fn members(&self) -> impl Iterator<Item = &Member> {
-        self.backends.iter().map(|backend| &backend.member)
-    }
-
-    /// Slow for a large pool. Parsing has checked that it will succeed.
-    pub fn build_ring(&self) -> Result<Ring, ring::Error> {
-        Ring::new(self.scheme.clone(), self.members().cloned())
+    /// The members of the primaries' ring and of the backups'. Each list has every backend, those
+    /// of the other kind with no weight.
+    pub fn ring_members(&self) -> [Vec<Member>; 2] {
+        [false, true].map(|is_backup| {
+            let member = |backend: &BackendConfig| match backend.backup == is_backup {
+                true => backend.member.clone(),
+                false => backend.member.clone().with_weight(0),
+            };
+            self.backends.iter().map(member).collect()
+        })
     }
 
     fn read(entry: Value<'_>, usage: &mut Usage) -> Result<Self, Problem> {
@@ -90,6 +101,8 @@ impl PoolConfig {
             "backends",
             "when_all_down",
             "connect_attempts",
+            "displaced",
+            "displaced_window",
             "key",
             "ring",
             "health",
@@ -97,9 +110,10 @@ impl PoolConfig {
         ])?;
         let listen = usage.add_listeners(pool.require("listen", r#""127.0.0.1:7000""#)?)?;
         let backends = pool.require("backends", r#"["127.0.0.1:9001"]"#)?;
+        let (entries, ring) = (usage.add_backends(backends)?, RingConfig::read(pool)?);
         let config = Self {
             name: name.to_owned(),
-            backends: backend::read_all(&usage.add_backends(backends)?, &listen)?,
+            backends: backend::read_all(&entries, &listen, &ring)?,
             listen,
             when_all_down: pool.or("when_all_down", WhenAllDown::Try, |value| {
                 value.choice(POLICIES)
@@ -108,14 +122,26 @@ impl PoolConfig {
                 value.number(1..=MAX_CONNECT_ATTEMPTS)
             })?,
             key: KeyConfig::read(pool)?,
-            scheme: super::ring::read(pool)?,
+            ring,
+            displaced: Displaced::read(pool)?,
             health: HealthCheck::read(pool)?,
             timeouts: Timeouts::read(pool)?,
         };
-        usage
-            .add_points(&config)
-            .map_err(|error| backends.name_problem(error.to_string()))?;
-        Ok(config)
+        let Err(error) = usage.add_points(&config) else {
+            return Ok(config);
+        };
+        let culprit = match &error {
+            ring::Error::Member { name, .. } => config
+                .backends
+                .iter()
+                .position(|backend| backend.name() == name)
+                .map(|index| entries[index]),
+            error => super::ring::culprit(pool, error),
+        };
+        Err(match culprit {
+            Some(value) => value.problem(error.to_string()),
+            None => backends.name_problem(error.to_string()),
+        })
     }
 }
 
@@ -157,13 +183,24 @@ impl Usage {
     }
 
     fn add_points(&mut self, pool: &PoolConfig) -> Result<(), ring::Error> {
-        self.points += pool
-            .scheme
-            .check(&pool.members().cloned().collect::<Vec<_>>())?;
+        for members in pool.ring_members() {
+            self.points += pool.ring.scheme.check(&members)?;
+        }
         if self.points > MAX_POINTS {
             return Err(ring::Error::TooManyPoints(self.points));
         }
         Ok(())
+    }
+}
+
+impl Displaced {
+    fn read(pool: Table<'_>) -> Result<Self, Problem> {
+        let window = pool.or("displaced_window", Duration::from_secs(30), |value| {
+            value.duration(Duration::ZERO..=DAY)
+        })?;
+        pool.or("displaced", Self::Keep, |value| {
+            value.choice(&[("keep", Self::Keep), ("close", Self::Close { window })])
+        })
     }
 }
 

@@ -232,6 +232,24 @@ impl<'a> Value<'a> {
             })
     }
 
+    pub fn decimal(self, range: RangeInclusive<f64>) -> Result<f64> {
+        let float = self
+            .value
+            .get_ref()
+            .as_float()
+            .and_then(|float| float.as_str().parse().ok());
+        let number = float.or_else(|| Some(self.integer()? as f64));
+        number
+            .filter(|number| range.contains(number))
+            .ok_or_else(|| {
+                self.must_be(format_args!(
+                    "a number from {} to {}, without quotes",
+                    range.start(),
+                    range.end()
+                ))
+            })
+    }
+
     pub fn duration(self, range: RangeInclusive<Duration>) -> Result<Duration> {
         const WHAT: &str = r#"a duration with its unit, such as "500ms", "30s", "5m" or "1h""#;
         let duration =

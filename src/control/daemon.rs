@@ -14,12 +14,12 @@ use super::listeners::{Listeners, NewlyBound};
 use super::pool::{self, Supervised, Update};
 use super::watch::Delivery;
 use super::{Error, off_thread};
-use crate::config::{Config, LogFormat, PoolConfig, Source};
+use crate::config::{Config, LogFormat, Source};
 use crate::discovery::Resolver;
 use crate::health::Shared;
 use crate::log::Log;
-use crate::proxy::{Budget, Capacity, Snapshot, Workers};
-use crate::ring::Ring;
+use crate::pool::Rings;
+use crate::proxy::{Budget, Capacity, Listener, Snapshot, Workers};
 
 /// How long a configuration waits for the first checks of its new backends. Published any sooner,
 /// it would send their keys elsewhere for a moment. A slower backend joins when it answers.
@@ -27,7 +27,7 @@ const PATIENCE_AT_START: Duration = Duration::from_secs(2);
 const PATIENCE_AT_RELOAD: Duration = Duration::from_millis(400);
 
 pub struct Daemon {
-    pub log: Log,
+    log: Log,
     config: Arc<Config>,
     generation: u64,
     log_format: LogFormat,
@@ -42,7 +42,7 @@ pub struct Daemon {
 /// A configuration that can no longer fail to apply.
 struct Prepared {
     config: Arc<Config>,
-    rings: Vec<Ring>,
+    rings: Vec<Rings>,
     bound: NewlyBound,
 }
 
@@ -88,7 +88,7 @@ impl Daemon {
         let bound = bound.map_err(|problem| source.locate(problem))?;
         let mut rings = Vec::new();
         for pool in &config.pools {
-            rings.push(pool::ring_for(pool, &self.pools).await?);
+            rings.push(pool::rings_for(pool, &self.pools).await?);
         }
         Ok(Prepared {
             config,
@@ -118,7 +118,7 @@ impl Daemon {
         let _ = timeout(patience, first_verdicts).await;
 
         self.workers.capacity.set_limit(self.max_connections());
-        let updates: Vec<Update> = self.pools.iter_mut().map(Supervised::snapshot).collect();
+        let updates = snapshots(self.pools.iter_mut()).await;
         for update in &updates {
             let snapshot = Snapshot::new(Arc::clone(&update.new), &config);
             self.listeners.publish(&snapshot);
@@ -132,7 +132,7 @@ impl Daemon {
         }
     }
 
-    fn replace_pools(&mut self, rings: Vec<Ring>) {
+    fn replace_pools(&mut self, rings: Vec<Rings>) {
         if self.resolver.nameservers() != self.config.nameservers {
             self.resolver = Rc::new(Resolver::new(
                 self.config.nameservers.clone(),
@@ -143,7 +143,7 @@ impl Daemon {
         for (config, ring) in self.config.pools.iter().zip(rings) {
             let predecessor = old
                 .iter()
-                .position(|pool| continues(&pool.config, config, &self.config));
+                .position(|pool| self.config.continues(&pool.config, config));
             let predecessor = predecessor.map(|index| old.swap_remove(index));
             self.pools.push(Supervised::new(
                 Arc::clone(config),
@@ -174,14 +174,27 @@ impl Daemon {
 
     /// Publishes the pools whose monitors have news.
     pub async fn publish_reports(&mut self) {
-        let stale = self.pools.iter_mut().filter(|pool| pool.is_stale());
-        let updates: Vec<Update> = stale.map(Supervised::snapshot).collect();
+        let updates = snapshots(self.pools.iter_mut().filter(|pool| pool.is_stale())).await;
         for update in &updates {
             self.listeners
                 .publish(&Snapshot::new(Arc::clone(&update.new), &self.config));
         }
         for update in updates {
             update.log().await;
+        }
+    }
+
+    /// To be called every [`ADAPTIVE_STEP`](crate::pool::ADAPTIVE_STEP).
+    pub fn tick(&mut self) {
+        self.log.report_drops();
+        for pool in &mut self.pools {
+            pool.adapt();
+            pool.report_displaced(
+                self.listeners
+                    .of(&pool.config)
+                    .map(Listener::displaced)
+                    .sum(),
+            );
         }
     }
 
@@ -223,13 +236,10 @@ fn check_room(budget: Budget, config: &Config) -> Result<(), Error> {
     }
 }
 
-/// Whether `new` is the pool `old`: by name, or by a listener if that name has left the file.
-fn continues(old: &PoolConfig, new: &PoolConfig, file: &Config) -> bool {
-    let name_is_gone = || file.pools.iter().all(|pool| pool.name != old.name);
-    let shares_a_listener = || {
-        old.listen
-            .iter()
-            .any(|a| new.listen.iter().any(|b| a.address == b.address))
-    };
-    old.name == new.name || shares_a_listener() && name_is_gone()
+async fn snapshots(pools: impl Iterator<Item = &mut Supervised>) -> Vec<Update> {
+    let mut updates = Vec::new();
+    for pool in pools {
+        updates.push(pool.snapshot().await);
+    }
+    updates
 }

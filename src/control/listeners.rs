@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 
 use tracing::info;
 
-use crate::config::{Config, Listen, Problem};
+use crate::config::{Config, Listen, PoolConfig, Problem};
 use crate::proxy::{Bound, Listener, Sharing, Snapshot, Workers};
 
 #[derive(Default)]
@@ -37,10 +37,15 @@ impl Listeners {
         new.map(bind).collect::<Result<_, _>>().map(NewlyBound)
     }
 
-    /// Hands a snapshot to its pool's open listeners.
+    /// A pool's open listeners.
+    pub fn of(&self, pool: &PoolConfig) -> impl Iterator<Item = &Listener> {
+        pool.listen
+            .iter()
+            .filter_map(|listen| self.0.get(&listen.address))
+    }
+
     pub fn publish(&self, snapshot: &Snapshot) {
-        let wanted = snapshot.pool.config.listen.iter();
-        for listener in wanted.filter_map(|listen| self.0.get(&listen.address)) {
+        for listener in self.of(&snapshot.pool.config) {
             listener.publish(snapshot.clone());
         }
     }

@@ -22,10 +22,10 @@ use watch::{Delivery, Watch};
 
 use crate::config::{self, Config};
 use crate::log::{self, Log};
+use crate::pool::ADAPTIVE_STEP;
 use crate::proxy::Capacity;
 use crate::ring;
 
-const DROP_REPORT_INTERVAL: Duration = Duration::from_secs(1);
 const DRAIN_POLL: Duration = Duration::from_millis(10);
 
 #[derive(Debug, thiserror::Error)]
@@ -60,7 +60,7 @@ pub async fn run(path: &Path, on_ready: impl FnOnce(Vec<SocketAddr>)) -> Result<
     );
     on_ready(daemon.addresses());
 
-    let mut ticks = interval(DROP_REPORT_INTERVAL);
+    let mut ticks = interval(ADAPTIVE_STEP);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         tokio::select! {
@@ -70,7 +70,7 @@ pub async fn run(path: &Path, on_ready: impl FnOnce(Vec<SocketAddr>)) -> Result<
             },
             Some(delivery) = watch.deliveries.recv() => reload(&mut daemon, delivery).await,
             () = daemon.next_report() => daemon.publish_reports().await,
-            _ = ticks.tick() => daemon.log.report_drops(),
+            _ = ticks.tick() => daemon.tick(),
         }
     }
 

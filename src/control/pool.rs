@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+use std::time::Instant;
 
 use tracing::{error, info, warn};
 
@@ -10,17 +11,19 @@ use super::off_thread;
 use crate::config::{BackendConfig, PoolConfig};
 use crate::discovery::Resolver;
 use crate::health::{Monitor, Shared, Subject};
-use crate::pool::{Change, Pool};
-use crate::ring::{self, Ring};
+use crate::pool::{Backend, Change, Pool, Rings, Shedding};
+use crate::ring;
 use crate::text::percent;
 
 pub struct Supervised {
     pub config: Arc<PoolConfig>,
-    /// With every backend in it.
-    ring: Ring,
+    rings: Rings,
     /// In the order of `config.backends`.
     monitors: Vec<Monitor>,
+    /// Removed backends that may still have connections, which count if they come back.
+    removed: HashMap<String, Weak<Backend>>,
     published: Option<Arc<Pool>>,
+    displaced_reported: usize,
 }
 
 /// A snapshot, and the one that it replaces.
@@ -29,60 +32,83 @@ pub struct Update {
     old: Option<Arc<Pool>>,
 }
 
-/// The ring for `config`: a running pool's, if one has the same.
-pub async fn ring_for(
+/// The rings for `config`: a running pool's, if one has the same.
+pub async fn rings_for(
     config: &Arc<PoolConfig>,
     running: &[Supervised],
-) -> Result<Ring, ring::Error> {
-    let mut rings = running.iter().map(|pool| &pool.ring);
-    match rings.find(|ring| *ring.scheme() == config.scheme && config.members().eq(ring.members()))
-    {
-        Some(ring) => Ok(ring.clone()),
-        None => {
-            let config = Arc::clone(config);
-            off_thread(move || config.build_ring()).await
-        }
-    }
+) -> Result<Rings, ring::Error> {
+    let known: Vec<Rings> = running
+        .iter()
+        .filter(|pool| pool.monitors.len() == config.backends.len())
+        .map(|pool| pool.rings.clone())
+        .collect();
+    let config = Arc::clone(config);
+    off_thread(move || {
+        known
+            .into_iter()
+            .find(|rings| rings.suit(&config))
+            .map_or_else(|| Rings::build(&config), Ok)
+    })
+    .await
 }
 
 impl Supervised {
     /// Backends that `predecessor` has by the same name keep their state. Its others are let go.
     pub fn new(
         config: Arc<PoolConfig>,
-        ring: Ring,
+        rings: Rings,
         predecessor: Option<Self>,
         resolver: &Rc<Resolver>,
         shared: &Rc<Shared>,
     ) -> Self {
-        let published = predecessor.as_ref().and_then(|pool| pool.published.clone());
-        let mut inherited = predecessor.map(Self::into_monitors).unwrap_or_default();
+        let (mut inherited, mut removed, published) = match predecessor {
+            Some(old) => {
+                let names = old
+                    .config
+                    .backends
+                    .iter()
+                    .map(|backend| backend.name().to_owned());
+                (
+                    names.zip(old.monitors).collect(),
+                    old.removed,
+                    old.published,
+                )
+            }
+            None => (HashMap::new(), HashMap::new(), None),
+        };
         let monitor = |backend: &BackendConfig| {
             let subject = Subject {
                 address: backend.address.clone(),
                 check: config.health,
                 resolver: Rc::clone(resolver),
             };
-            match inherited.remove(backend.name()) {
-                Some(monitor) => monitor.update(subject),
-                None => Monitor::start(backend.name(), subject, shared),
+            if let Some(monitor) = inherited.remove(backend.name()) {
+                return monitor.update(subject);
             }
+            let returning = removed
+                .remove(backend.name())
+                .and_then(|state| state.upgrade());
+            Monitor::start(
+                returning.unwrap_or_else(|| Arc::new(Backend::new(backend.name()))),
+                subject,
+                shared,
+            )
         };
         let monitors = config.backends.iter().map(monitor).collect();
+        removed.retain(|_, state| state.strong_count() > 0);
+        removed.extend(
+            inherited
+                .into_iter()
+                .map(|(name, monitor)| (name, Arc::downgrade(&monitor.entry().backend))),
+        );
         Self {
             config,
-            ring,
+            rings,
             monitors,
+            removed,
             published,
+            displaced_reported: 0,
         }
-    }
-
-    fn into_monitors(self) -> HashMap<String, Monitor> {
-        let names = self
-            .config
-            .backends
-            .iter()
-            .map(|backend| backend.name().to_owned());
-        names.zip(self.monitors).collect()
     }
 
     pub async fn first_verdicts(&self) {
@@ -98,12 +124,55 @@ impl Supervised {
         })
     }
 
-    pub fn snapshot(&mut self) -> Update {
+    pub async fn snapshot(&mut self) -> Update {
         let entries = self.monitors.iter().map(Monitor::entry).collect();
-        let new = Arc::new(Pool::new(Arc::clone(&self.config), &self.ring, entries));
+        let (config, rings, old) = (
+            Arc::clone(&self.config),
+            self.rings.clone(),
+            self.published.clone(),
+        );
+        let new = off_thread(move || {
+            Arc::new(Pool::new(
+                config,
+                &rings,
+                entries,
+                old.as_deref(),
+                Instant::now(),
+            ))
+        })
+        .await;
         Update {
             old: self.published.replace(Arc::clone(&new)),
             new,
+        }
+    }
+
+    pub fn adapt(&self) {
+        let pool = &self.config.name;
+        for news in self.published.iter().flat_map(|pool| pool.adapt()) {
+            match news {
+                Shedding::Began(backend) => info!(
+                    pool,
+                    backend = &*backend.name,
+                    "overloaded; shedding some keys"
+                ),
+                Shedding::Ended(backend) => info!(
+                    pool,
+                    backend = &*backend.name,
+                    "load is even; all keys are back"
+                ),
+            }
+        }
+    }
+
+    /// Logs when the number of displaced connections has grown, and when it is back at zero.
+    pub fn report_displaced(&mut self, displaced: usize) {
+        let before = std::mem::replace(&mut self.displaced_reported, displaced);
+        if displaced > before || displaced == 0 && before > 0 {
+            info!(
+                pool = self.config.name,
+                displaced, "connections whose key belongs to another backend"
+            );
         }
     }
 }

@@ -53,14 +53,8 @@ struct State {
 }
 
 impl Monitor {
-    pub fn start(name: &str, subject: Subject, shared: &Rc<Shared>) -> Self {
-        Self::spawn(
-            Arc::new(Backend::new(name)),
-            subject,
-            Status::default(),
-            None,
-            shared,
-        )
+    pub fn start(backend: Arc<Backend>, subject: Subject, shared: &Rc<Shared>) -> Self {
+        Self::spawn(backend, subject, Status::default(), None, shared)
     }
 
     /// Follows the same backend under new settings. Its verdict stands unless it has moved.

@@ -2,9 +2,8 @@
 
 use std::collections::HashMap;
 
-use super::{Health, Pool, Status};
+use super::{Health, Movement, Pool, Status};
 use crate::config::BackendConfig;
-use crate::ring::movement;
 
 /// A line names this many changes and counts the rest.
 const MAX_LISTED: usize = 20;
@@ -44,15 +43,27 @@ impl Change {
             .iter()
             .filter(|backend| before.contains_key(backend.name()));
         changes.extend(removed.map(|backend| format!("{} removed", backend.name())));
-        if old.config.scheme != new.config.scheme {
+        if old.config.ring.scheme != new.config.ring.scheme {
             changes.push("ring settings changed".to_owned());
         }
-        if old.deciding_ring().is_empty() != new.deciding_ring().is_empty() && changes.is_empty() {
-            changes.push("when_all_down changed".to_owned());
+        if !old.config.key.finds_the_same_keys_as(&new.config.key) {
+            changes.push("key settings changed".to_owned());
+        }
+        let is_same_list = old.config.backends == new.config.backends;
+        if changes.is_empty()
+            && is_same_list
+            && old.config.when_all_down == new.config.when_all_down
+        {
+            return None;
+        }
+        // With a copied scheme, even the order of the backends can move keys.
+        let moved = Movement::between(old, new).moved;
+        if changes.is_empty() && moved > 0.0 {
+            changes.push("order, ids or when_all_down changed".to_owned());
         }
         (!changes.is_empty()).then(|| Self {
             summary: list(&changes),
-            moved: movement::moved(old.deciding_ring(), new.deciding_ring()),
+            moved,
         })
     }
 }
@@ -71,7 +82,7 @@ impl Pool {
 fn differences((old, old_status): Facts<'_>, (new, new_status): Facts<'_>) -> Vec<String> {
     let mut differences = Vec::new();
     if old.address != new.address {
-        differences.push(format!("now at {}", new.address_text));
+        differences.push(format!("now at {}", new.address_text()));
     } else if old_status.addresses.first() != new_status.addresses.first() {
         differences.extend(
             new_status
@@ -86,6 +97,16 @@ fn differences((old, old_status): Facts<'_>, (new, new_status): Facts<'_>) -> Ve
             old.member.weight(),
             new.member.weight()
         ));
+    }
+    if old.backup != new.backup {
+        differences.push(
+            if new.backup {
+                "now a backup"
+            } else {
+                "no longer a backup"
+            }
+            .to_owned(),
+        );
     }
     if old.drain != new.drain {
         differences.push(

@@ -1,17 +1,29 @@
 //! The published snapshot of a pool, and the rules that choose a backend from it.
 
+mod adaptive;
 mod backend;
 mod change;
 mod dial_error;
+mod movement;
+mod place;
+mod slow_start;
+mod tier;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Instant;
 
-pub use backend::Backend;
+pub use adaptive::{ADAPTIVE_STEP, Shedding};
+pub use backend::{Backend, Seat};
 pub use change::Change;
 pub use dial_error::DialError;
+pub use movement::{Movement, SAMPLES};
+pub use place::Refusal;
+use slow_start::Arrival;
+pub use tier::Rings;
+use tier::Tier;
 
-use crate::config::{BackendConfig, PoolConfig, WhenAllDown};
+use crate::config::{BackendConfig, PoolConfig};
 use crate::ring::{Key, Ring};
 
 /// What is known of a backend from outside the file.
@@ -42,28 +54,36 @@ pub struct Pool {
     pub config: Arc<PoolConfig>,
     /// In the order of `config.backends`.
     pub entries: Vec<Entry>,
-    /// The backends that are up and not draining.
-    live: Ring,
-    /// The backends to try when the live ones are used up.
-    last_resort: Ring,
+    arrivals: Vec<Arrival>,
+    /// None is empty, and each is used only once all before it have failed.
+    tiers: Vec<Tier>,
 }
 
 impl Pool {
-    /// `ring` holds every backend of `config`.
-    pub fn new(config: Arc<PoolConfig>, ring: &Ring, entries: Vec<Entry>) -> Self {
-        let is_open = |index: usize| config.backends[index].takes_connections();
-        let is_up = |index: usize| entries[index].status.health == Health::Up;
-        let may_try = config.when_all_down == WhenAllDown::Try;
-        Self {
-            live: ring.keeping(|index| is_open(index) && is_up(index)),
-            last_resort: ring.keeping(|index| may_try && is_open(index) && !is_up(index)),
+    /// Slow for the schemes that rebuild. `previous` tells which backends have just joined.
+    pub fn new(
+        config: Arc<PoolConfig>,
+        rings: &Rings,
+        entries: Vec<Entry>,
+        previous: Option<&Self>,
+        now: Instant,
+    ) -> Self {
+        let mut pool = Self {
             config,
             entries,
-        }
+            arrivals: Vec::new(),
+            tiers: Vec::new(),
+        };
+        pool.arrivals = slow_start::arrivals(&pool, previous, now);
+        pool.tiers = tier::all(&pool, rings, now);
+        pool
     }
 
     /// The pool as it would be with every backend up but the ones named.
-    pub fn assuming_down(config: Arc<PoolConfig>, ring: &Ring, down: &[String]) -> Self {
+    pub fn assuming_down(
+        config: &Arc<PoolConfig>,
+        down: &[String],
+    ) -> Result<Self, crate::ring::Error> {
         let entry = |backend: &BackendConfig| {
             let is_down = down.iter().any(|name| name == backend.name());
             let health = if is_down {
@@ -80,27 +100,43 @@ impl Pool {
             }
         };
         let entries = config.backends.iter().map(entry).collect();
-        Self::new(config, ring, entries)
+        Ok(Self::new(
+            Arc::clone(config),
+            &Rings::build(config)?,
+            entries,
+            None,
+            Instant::now(),
+        ))
     }
 
-    /// The backends to dial for a key, as indexes into `entries`. Each is where the key would go
-    /// if those before it were marked down.
+    /// The backends for a key, as indexes into `entries`, with load and slow start left aside.
     pub fn candidates<'a>(&'a self, key: Key<'a>) -> impl Iterator<Item = usize> {
-        let rings = [&self.live, &self.last_resort];
-        rings.into_iter().flat_map(move |ring| ring.order(key))
+        self.tiers.iter().flat_map(move |tier| tier.ring.order(key))
     }
 
-    /// The ring that decides where keys go first.
-    fn deciding_ring(&self) -> &Ring {
-        if self.live.is_empty() {
-            &self.last_resort
-        } else {
-            &self.live
-        }
+    /// The ring that decides where keys go first, unless the pool refuses them all.
+    pub fn deciding_ring(&self) -> Option<&Ring> {
+        self.tiers.first().map(|tier| &tier.ring)
+    }
+
+    fn live_tiers(&self) -> impl Iterator<Item = &Tier> {
+        self.tiers.iter().filter(|tier| tier.is_up)
+    }
+
+    pub fn live_backends(&self) -> impl Iterator<Item = &Arc<Backend>> {
+        self.live_tiers()
+            .flat_map(|tier| tier.ring.live())
+            .map(|index| &self.entries[index].backend)
     }
 
     pub fn live_count(&self) -> usize {
-        self.live.live_count()
+        self.live_tiers().map(|tier| tier.ring.live_count()).sum()
+    }
+
+    /// Whether a backend is up and not draining.
+    fn is_live(&self, index: usize) -> bool {
+        self.config.backends[index].takes_connections()
+            && self.entries[index].status.health == Health::Up
     }
 
     fn backends(&self) -> impl Iterator<Item = (&BackendConfig, &Status)> {
@@ -108,5 +144,44 @@ impl Pool {
             .backends
             .iter()
             .zip(self.entries.iter().map(|entry| &entry.status))
+    }
+}
+
+#[cfg(test)]
+mod testing {
+    use super::*;
+    use crate::config::{Config, Source};
+
+    /// A pool with these backends, all up. A name may be followed by its settings.
+    pub fn pool(backends: &[&str], settings: &str) -> Pool {
+        let entry = |(port, backend): (u16, &&str)| {
+            let (name, more) = backend.split_once(' ').unwrap_or((backend, ""));
+            format!("{{ name = '{name}', address = '127.0.0.1:{port}', {more} }}")
+        };
+        let backends: Vec<String> = (2..).zip(backends).map(entry).collect();
+        let text = format!(
+            "[pools.p]\nlisten = '127.0.0.1:1'\nbackends = [{}]\n{settings}",
+            backends.join(",")
+        );
+        let config =
+            Config::parse(&Source::decode("test".as_ref(), Ok(text.into())).unwrap()).unwrap();
+        Pool::assuming_down(&config.pools[0], &[]).unwrap()
+    }
+
+    /// `next`, as published at `now` in place of `previous`, with some backends down.
+    pub fn succeed(previous: &Pool, next: Pool, down: &[&str], now: Instant) -> Pool {
+        let mut entries = next.entries;
+        for entry in entries
+            .iter_mut()
+            .filter(|entry| down.contains(&&*entry.backend.name))
+        {
+            entry.status.health = Health::Down("test".into());
+        }
+        let rings = Rings::build(&next.config).unwrap();
+        Pool::new(next.config, &rings, entries, Some(previous), now)
+    }
+
+    pub fn keys(count: usize) -> Vec<String> {
+        (0..count).map(|number| format!("key-{number}")).collect()
     }
 }

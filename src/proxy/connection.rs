@@ -10,13 +10,13 @@ use std::time::{Duration, Instant};
 use tokio::task::spawn_local;
 use tokio::time::timeout;
 
-use super::Published;
+use super::door::Door;
 use super::end::End;
-use super::worker::Worker;
+use super::record::Record;
 use crate::config::{Missing, PoolConfig, Sniffing};
 use crate::key::Sniff;
 use crate::log::throttled;
-use crate::pool::{Backend, DialError};
+use crate::pool::{Backend, DialError, Refusal};
 use crate::relay::{Handshake, Outcome, Relay, Socket, Timeouts};
 use crate::ring::Key;
 use crate::text::Printable;
@@ -24,22 +24,14 @@ use crate::text::Printable;
 /// The most that is read ahead of a dial which needs no key from the client.
 const EARLY_BYTES: usize = 16 * 1024;
 
-/// Where connections come in: one listener, on one worker.
-pub struct Door {
-    pub worker: Rc<Worker>,
-    pub published: Arc<Published>,
-}
-
 /// Dropping it closes both legs and logs the end, so even a cancelled task is accounted for.
 struct Connection {
     door: Rc<Door>,
-    peer: SocketAddr,
-    opened: Instant,
+    /// Its place in the door's records.
+    id: usize,
+    record: Rc<Record>,
     client: Socket,
-    /// `None` if the key is the client's address.
-    key: Option<Box<[u8]>>,
-    backend: Option<(Arc<Backend>, Socket)>,
-    end: End,
+    backend: Option<Socket>,
 }
 
 pub fn start(door: &Rc<Door>, socket: socket2::Socket, peer: SocketAddr) {
@@ -47,28 +39,26 @@ pub fn start(door: &Rc<Door>, socket: socket2::Socket, peer: SocketAddr) {
         Ok(client) => client,
         Err(error) => return throttled!(warn, %error, "cannot serve a client"),
     };
+    let record = Rc::new(Record::new(peer));
     let mut connection = Connection {
         door: Rc::clone(door),
-        peer,
-        opened: Instant::now(),
+        id: door.records.borrow_mut().insert(Rc::clone(&record)),
+        record: Rc::clone(&record),
         client,
-        key: None,
         backend: None,
-        end: End::Shutdown,
     };
     if !door.worker.capacity.enter() {
         throttled!(
             warn,
             "refusing connections: the descriptor limit allows no more; raise it (ulimit -n)"
         );
-        connection.end = End::AtCapacity;
-        return;
+        return record.end.set(End::AtCapacity);
     }
-    spawn_local(async move {
+    let task = spawn_local(async move {
         let (Ok(end) | Err(end)) = connection.serve().await;
-        connection.end = end;
-        drop(connection);
+        connection.record.end.set(end);
     });
+    let _ = record.task.set(task.abort_handle());
 }
 
 impl Connection {
@@ -82,21 +72,21 @@ impl Connection {
         } else {
             Handshake::WithData
         };
-        let backend = self.dial(handshake).await?;
+        // Boxed, or every idle connection's task would keep room for it.
+        let backend = Box::pin(self.dial(handshake)).await?;
 
-        let (_, backend) = self.backend.insert(backend);
         let mut relay = {
-            let snapshot = self.door.published.load();
+            let snapshot = self.door.published.snapshot.load();
             let timeouts = snapshot.pool.config.timeouts;
             let timeouts = Timeouts {
                 idle: timeouts.idle,
                 half_close: timeouts.half_close,
             };
-            let scratch = &self.door.worker.scratch;
+            let legs = (&self.client, &*self.backend.insert(backend));
             Relay::new(
-                (&self.client, backend),
+                legs,
                 opening,
-                scratch,
+                &self.door.worker.scratch,
                 snapshot.mode,
                 timeouts,
             )
@@ -105,11 +95,11 @@ impl Connection {
     }
 
     fn config(&self) -> Arc<PoolConfig> {
-        Arc::clone(&self.door.published.load().pool.config)
+        Arc::clone(&self.door.published.snapshot.load().pool.config)
     }
 
     /// Returns the bytes that were read and that the backend is to get.
-    async fn read_key(&mut self) -> Result<Vec<u8>, End> {
+    async fn read_key(&self) -> Result<Vec<u8>, End> {
         let mut opening = Vec::new();
         let config = self.config();
         let Some(sniffing) = &config.key.sniffing else {
@@ -122,13 +112,13 @@ impl Connection {
         };
         let strip = match timeout(sniffing.timeout, self.sniff(sniffing, &mut opening)).await {
             Ok(Sniff::Found { key, strip }) => {
-                self.key = Some(key.into());
+                let _ = self.record.key.set(key.into());
                 strip
             }
             Ok(Sniff::NoMatch { strip }) => strip,
             Ok(Sniff::NeedMore) | Err(_) => 0,
         };
-        if self.key.is_none() && sniffing.missing == Missing::Refuse {
+        if self.record.key.get().is_none() && sniffing.missing == Missing::Refuse {
             return Err(End::NoKey);
         }
         opening.drain(..strip);
@@ -155,18 +145,27 @@ impl Connection {
         sniff
     }
 
-    async fn dial(&self, handshake: Handshake) -> Result<(Arc<Backend>, Socket), End> {
+    async fn dial(&self, handshake: Handshake) -> Result<Socket, End> {
         let config = self.config();
         let pool = config.name.as_str();
         let mut tried = Vec::new();
         while tried.len() < config.connect_attempts {
-            let Some((backend, addresses)) = self.next_candidate(&tried) else {
-                break;
+            let (backend, addresses) = match self.take_seat(&tried) {
+                Ok(placed) => placed,
+                Err(Refusal::NoBackend) => break,
+                Err(Refusal::Full) => {
+                    throttled!(
+                        warn,
+                        pool,
+                        "refusing connections: every backend is at its max_connections"
+                    );
+                    return Err(End::BackendsFull);
+                }
             };
             match connect(&addresses, handshake, config.timeouts.connect).await {
                 Ok(socket) => {
                     backend.record_success();
-                    return Ok((backend, socket));
+                    return Ok(socket);
                 }
                 // Failing over would move a key whose backend is fine.
                 Err(DialError::Local(error)) => {
@@ -194,27 +193,25 @@ impl Connection {
     }
 
     /// Asks the newest snapshot each time, since a failed dial can take seconds.
-    fn next_candidate(&self, tried: &[Arc<Backend>]) -> Option<(Arc<Backend>, Arc<[SocketAddr]>)> {
-        let pool = &self.door.published.load().pool;
-        let entry = pool
-            .candidates(self.key(&pool.config))
-            .map(|index| &pool.entries[index])
-            .find(|entry| {
-                !tried
-                    .iter()
-                    .any(|backend| Arc::ptr_eq(backend, &entry.backend))
-            })?;
-        Some((
-            Arc::clone(&entry.backend),
-            Arc::clone(&entry.status.addresses),
-        ))
-    }
-
-    fn key(&self, config: &PoolConfig) -> Key<'_> {
-        match &self.key {
-            Some(bytes) => Key::Bytes(bytes),
-            None => Key::Address(config.key.network.of(self.peer.ip())),
+    fn take_seat(
+        &self,
+        tried: &[Arc<Backend>],
+    ) -> Result<(Arc<Backend>, Arc<[SocketAddr]>), Refusal> {
+        let (pool, record) = (&self.door.published.snapshot.load().pool, &self.record);
+        let (key, now) = (record.key(&pool.config), Instant::now());
+        record.seat.take();
+        let placement = pool.place(key, tried, now)?;
+        let backend = Arc::clone(&placement.seat.backend);
+        record.seat.replace(Some(placement.seat));
+        record.is_spilled.set(placement.is_spilled);
+        if !tried.is_empty() {
+            let failed_owner = pool
+                .owner(key, now)
+                .filter(|owner| !Arc::ptr_eq(owner, &backend));
+            record.failed_owner.set(failed_owner.cloned());
+            self.door.set_displaced(record, false);
         }
+        Ok((backend, placement.addresses))
     }
 }
 
@@ -247,25 +244,33 @@ async fn connect(
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        let snapshot = self.door.published.load();
+        let (snapshot, record) = (self.door.published.snapshot.load(), &self.record);
+        let backend = record
+            .seat
+            .take()
+            .filter(|_| self.backend.is_some())
+            .map(|seat| Arc::clone(&seat.backend));
         if snapshot.log.connections {
             let config = &snapshot.pool.config;
-            let key = snapshot.log.keys.then(|| match self.key(config) {
+            let key = snapshot.log.keys.then(|| match record.key(config) {
                 Key::Bytes(bytes) => Printable(bytes).to_string(),
                 Key::Address(address) => address.to_canonical().to_string(),
             });
             tracing::info!(
                 pool = config.name,
-                client = %SocketAddr::new(self.peer.ip().to_canonical(), self.peer.port()),
+                client = %SocketAddr::new(record.peer.ip().to_canonical(), record.peer.port()),
                 key,
-                backend = self.backend.as_ref().map(|(backend, _)| &*backend.name),
-                bytes_to_backend = self.backend.as_ref().map_or(0, |(_, socket)| socket.sent()),
+                backend = backend.as_ref().map(|backend| &*backend.name),
+                spilled = record.is_spilled.get().then_some(true),
+                bytes_to_backend = self.backend.as_ref().map_or(0, Socket::sent),
                 bytes_to_client = self.client.sent(),
-                duration_ms = self.opened.elapsed().as_millis() as u64,
-                end = self.end.name(),
+                duration_ms = record.opened.elapsed().as_millis() as u64,
+                end = record.end.get().name(),
                 "connection ended"
             );
         }
+        self.door.set_displaced(record, false);
+        self.door.records.borrow_mut().remove(self.id);
         self.door.worker.capacity.leave();
     }
 }

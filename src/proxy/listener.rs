@@ -4,17 +4,19 @@ use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use socket2::{Domain, Socket, Type};
 use tokio::io::unix::AsyncFd;
 use tokio::sync::watch;
 use tokio::task::yield_now;
 use tokio::time::sleep;
 
-use super::connection::{self, Door};
+use super::door::{Door, Published};
 use super::worker::Worker;
-use super::{Published, Snapshot, Workers};
+use super::{Snapshot, Workers, connection, displace};
 use crate::log::throttled;
 use crate::relay;
 
@@ -45,12 +47,14 @@ pub struct Listener {
     /// Differs from the configured address if that has port 0.
     pub local_address: SocketAddr,
     published: Arc<Published>,
+    changes: watch::Sender<()>,
     closing: watch::Sender<()>,
 }
 
 pub(super) struct Assignment {
     socket: Socket,
     published: Arc<Published>,
+    changes: watch::Receiver<()>,
     closing: watch::Receiver<()>,
 }
 
@@ -74,18 +78,19 @@ impl Bound {
     pub fn serve(self, snapshot: Snapshot, workers: &Workers) -> Listener {
         let listener = Listener {
             local_address: self.local_address,
-            published: Arc::new(Published::from_pointee(snapshot)),
+            published: Arc::new(Published {
+                snapshot: ArcSwap::from_pointee(snapshot),
+                displaced: 0.into(),
+            }),
+            changes: watch::Sender::new(()),
             closing: watch::Sender::new(()),
         };
         for (socket, inbox) in self.sockets.into_iter().zip(&workers.inboxes) {
-            let (published, closing) = (
-                Arc::clone(&listener.published),
-                listener.closing.subscribe(),
-            );
             let _ = inbox.send(Assignment {
                 socket,
-                published,
-                closing,
+                published: Arc::clone(&listener.published),
+                changes: listener.changes.subscribe(),
+                closing: listener.closing.subscribe(),
             });
         }
         listener
@@ -109,7 +114,13 @@ fn listen(address: SocketAddr, sharing: Sharing) -> io::Result<Socket> {
 
 impl Listener {
     pub fn publish(&self, snapshot: Snapshot) {
-        self.published.store(Arc::new(snapshot));
+        self.published.snapshot.store(Arc::new(snapshot));
+        self.changes.send_replace(());
+    }
+
+    /// Open connections whose key belongs to another backend.
+    pub fn displaced(&self) -> usize {
+        self.published.displaced.load(Relaxed)
     }
 
     /// Returns once the port is free. Open connections carry on.
@@ -124,6 +135,7 @@ impl Assignment {
         let door = Rc::new(Door {
             worker,
             published: self.published,
+            records: Default::default(),
         });
         let listener = match relay::register(self.socket) {
             Ok(listener) => listener,
@@ -131,6 +143,7 @@ impl Assignment {
         };
         tokio::select! {
             () = keep_accepting(&listener, &door) => {}
+            never = displace::watch_over(&door, self.changes) => match never {},
             _ = self.closing.changed() => {}
         }
         // Closing resets whatever is queued, and those clients believe that they are connected.

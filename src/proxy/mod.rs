@@ -2,13 +2,14 @@
 
 mod budget;
 mod connection;
+mod displace;
+mod door;
 mod end;
 mod listener;
+mod record;
 mod worker;
 
 use std::sync::Arc;
-
-use arc_swap::ArcSwap;
 
 pub use budget::{Budget, Capacity};
 pub use listener::{Bound, Listener, Sharing};
@@ -40,6 +41,3 @@ impl Snapshot {
         }
     }
 }
-
-/// Connections keep this and not a snapshot, so that an old ring is freed at once.
-type Published = ArcSwap<Snapshot>;

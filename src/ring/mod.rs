@@ -15,42 +15,48 @@
 //! assert_eq!(degraded.owner("alice"), Some(order[1]));
 //! # Ok::<(), ringway::ring::Error>(())
 //! ```
+//!
+//! A [`Scheme`] can also reproduce another system's ring. This is where nginx sends a client with
+//! `hash $remote_addr consistent`:
+//!
+//! ```
+//! use std::net::IpAddr;
+//! use ringway::ring::{Member, Ring, Scheme};
+//!
+//! let ring = Ring::new(Scheme::Nginx, ["127.0.0.1:9001", "127.0.0.1:9002"].map(Member::at))?;
+//! let client = IpAddr::from([127, 0, 0, 5]);
+//! assert!(ring.owner(client).is_some());
+//! # Ok::<(), ringway::ring::Error>(())
+//! ```
 
 mod circle;
+mod error;
+mod hash;
 mod key;
-mod md5;
 mod member;
 pub(crate) mod movement;
 mod scheme;
+mod schemes;
+mod table;
 
 use std::fmt;
 use std::sync::Arc;
 
+pub use error::Error;
+pub use hash::Hash;
 pub use key::Key;
 pub use member::Member;
+pub use scheme::Scheme;
 pub(crate) use scheme::{DEFAULT_VIRTUAL_NODES, MAX_POINTS};
-pub use scheme::{Error, Scheme};
-
-/// Indexes into a ring's members, best first.
-type Walk<'a> = Box<dyn Iterator<Item = usize> + 'a>;
-
-/// The hash space in rising order: each item is a stretch's last hash and its owner's index.
-type Stretches<'a> = Box<dyn Iterator<Item = (u64, usize)> + 'a>;
-
-/// What a scheme builds from its members. `live` says which of them may be chosen.
-trait Table: Send + Sync {
-    fn hash(&self, key: Key<'_>) -> u64;
-
-    /// The live members that a hash prefers. It may name one many times.
-    fn walk<'a>(&'a self, hash: u64, live: &'a [bool]) -> Walk<'a>;
-
-    fn stretches<'a>(&'a self, live: &'a [bool]) -> Stretches<'a>;
-}
+pub(crate) use schemes::shards::MAX_SHARDS;
+pub use schemes::shards::Pin;
+pub(crate) use table::Place;
+use table::Table;
 
 /// An immutable assignment of keys to members.
 #[derive(Clone)]
 pub struct Ring {
-    scheme: Scheme,
+    scheme: Arc<Scheme>,
     members: Arc<[Member]>,
     table: Arc<dyn Table>,
     live: Arc<[bool]>,
@@ -58,11 +64,11 @@ pub struct Ring {
 }
 
 impl Ring {
-    /// Builds a ring.
+    /// Builds a ring. Members keep their order, which some of the copied schemes depend on.
     ///
     /// # Errors
     ///
-    /// If two members share a name, or the ring would be too large.
+    /// If two members share a name, the scheme cannot take them, or the ring would be too large.
     pub fn new(scheme: Scheme, members: impl IntoIterator<Item = Member>) -> Result<Self, Error> {
         let members: Arc<[Member]> = members.into_iter().collect();
         scheme.check(&members)?;
@@ -70,7 +76,7 @@ impl Ring {
         Ok(Self {
             table: scheme.build(&members),
             live_count: count(&live),
-            scheme,
+            scheme: Arc::new(scheme),
             members,
             live,
         })
@@ -86,7 +92,8 @@ impl Ring {
         &self.members
     }
 
-    /// This ring with some members down.
+    /// This ring with some members down. `Ketama`, `EnvoyRing` and `Maglev` are built anew, as
+    /// their originals are; the other schemes hash nothing again.
     #[must_use]
     pub fn without(&self, mut is_down: impl FnMut(&Member) -> bool) -> Self {
         self.keeping(|index| !is_down(&self.members[index]))
@@ -99,7 +106,8 @@ impl Ring {
             .map(|index| &self.members[index])
     }
 
-    /// The owner of a key, then the members to fail over to, each once.
+    /// The owner of a key, then the members to fail over to, each once. Each is where the key goes
+    /// with those before it down, except in the schemes that [`Ring::without`] builds anew.
     pub fn candidates<'k>(&self, key: impl Into<Key<'k>>) -> impl Iterator<Item = &Member> {
         self.order(key.into()).map(|index| &self.members[index])
     }
@@ -107,7 +115,32 @@ impl Ring {
     pub(crate) fn keeping(&self, mut keep: impl FnMut(usize) -> bool) -> Self {
         let flags = self.live.iter().enumerate();
         let live: Arc<[bool]> = flags.map(|(index, &live)| live && keep(index)).collect();
+        let ring = Self {
+            live_count: count(&live),
+            live,
+            ..self.clone()
+        };
+        if self.scheme.rebuilds_when_down() && ring.live_count < self.live_count {
+            return ring.rebuilt(|index| ring.live[index]);
+        }
+        ring
+    }
+
+    /// The ring as it would be if only some members had ever been listed.
+    pub(crate) fn rebuilt(&self, is_listed: impl Fn(usize) -> bool) -> Self {
+        let weigh = |(index, member): (usize, &Member)| {
+            member
+                .clone()
+                .with_weight(if is_listed(index) { member.weight() } else { 0 })
+        };
+        let members: Vec<Member> = self.members.iter().enumerate().map(weigh).collect();
+        let live: Arc<[bool]> = members
+            .iter()
+            .zip(&*self.live)
+            .map(|(member, &live)| live && member.weight() > 0)
+            .collect();
         Self {
+            table: self.scheme.build(&members),
             live_count: count(&live),
             live,
             ..self.clone()
@@ -122,6 +155,11 @@ impl Ring {
         self.live_count
     }
 
+    /// The indexes of the members that are not down.
+    pub(crate) fn live(&self) -> impl Iterator<Item = usize> {
+        (0..self.live.len()).filter(|&index| self.live[index])
+    }
+
     /// [`Ring::candidates`] as indexes into [`Ring::members`].
     pub(crate) fn order(&self, key: Key<'_>) -> impl Iterator<Item = usize> + use<'_> {
         let mut seen = Seen::default();
@@ -129,6 +167,12 @@ impl Ring {
             .walk(self.table.hash(key), &self.live)
             .filter(move |&index| seen.insert(index))
             .take(self.live_count)
+    }
+
+    /// A key's hash, and what that hash lands on.
+    pub(crate) fn locate(&self, key: Key<'_>) -> (u64, Option<Place>) {
+        let hash = self.table.hash(key);
+        (hash, self.table.place(hash, &self.live))
     }
 }
 

@@ -2,14 +2,20 @@ use std::collections::HashSet;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 
-use super::{Member, Table, md5};
+use super::member::total_weight;
+use super::schemes::{
+    custom, dubbo, envoy_ring, haproxy, ketama, maglev, md5, nginx, rendezvous, shards,
+};
+use super::{Error, Hash, Member, Pin, Table};
 
 pub(crate) const DEFAULT_VIRTUAL_NODES: NonZeroU32 = NonZeroU32::new(2048).unwrap();
 
-/// A little over 512 MiB of ring.
+/// A little over 512 MiB of ring, or twice that with 64-bit points.
 pub(crate) const MAX_POINTS: u64 = 1 << 26;
 
 /// A way to assign keys to members. The default is `Md5` with 2,048 virtual nodes.
+///
+/// The first three are Ringway's own. The others copy another system, key for key.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Scheme {
@@ -18,21 +24,39 @@ pub enum Scheme {
         /// Points for each unit of weight.
         virtual_nodes: NonZeroU32,
     },
-}
-
-/// Why a ring cannot be built.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum Error {
-    /// Two members have this name.
-    #[error("two backends are named {0:?}; give each its own name")]
-    DuplicateName(String),
-    /// The ring would need this many points.
-    #[error(
-        "{0} ring points are needed and the limit is {MAX_POINTS}; \
-         lower the weights or virtual_nodes"
-    )]
-    TooManyPoints(u64),
+    /// Weighted highest random weight: even shares and no table, but a lookup visits every member.
+    Rendezvous,
+    /// Equal slices of the key space, dealt out by weight.
+    Shards {
+        /// How many slices there are.
+        shards: NonZeroU32,
+        /// Slices that belong to a chosen member.
+        pins: Vec<Pin>,
+    },
+    /// Envoy's `MAGLEV`, with 65,537 slots.
+    Maglev,
+    /// nginx's `hash KEY consistent`.
+    Nginx,
+    /// HAProxy's `hash-type consistent`. Members are placed by their ids, or else their order.
+    Haproxy,
+    /// Envoy's `RING_HASH`, with its default sizes.
+    EnvoyRing,
+    /// twemproxy's and libmemcached's weighted ketama, with MD5.
+    Ketama,
+    /// Apache Dubbo's `ConsistentHashLoadBalance`. It has no weights.
+    Dubbo {
+        /// Dubbo's `hash.nodes`, there 160 by default.
+        virtual_nodes: NonZeroU32,
+    },
+    /// A circle of points that are the hashes of texts.
+    Custom {
+        /// For points and keys alike.
+        hash: Hash,
+        /// The text of a point, in which `{name}`, `{host}`, `{port}` and `{i}` are filled in.
+        point: String,
+        /// Points for each unit of weight.
+        virtual_nodes: NonZeroU32,
+    },
 }
 
 impl Default for Scheme {
@@ -44,28 +68,72 @@ impl Default for Scheme {
 }
 
 impl Scheme {
-    /// Finds out, without building anything, whether a ring can be built and how many points it has.
+    /// Finds out, without building anything, whether a ring can be built and the most points it has.
     pub(crate) fn check(&self, members: &[Member]) -> Result<u64, Error> {
         let mut names = HashSet::new();
         if let Some(twin) = members.iter().find(|member| !names.insert(member.name())) {
             return Err(Error::DuplicateName(twin.name().to_owned()));
         }
-        let weight: u64 = members
-            .iter()
-            .map(|member| u64::from(member.weight()))
-            .sum();
+        let by_weight = |points: u32| total_weight(members).saturating_mul(points.into());
         let points = match self {
-            Self::Md5 { virtual_nodes } => weight.saturating_mul(virtual_nodes.get().into()),
+            Self::Md5 { virtual_nodes } => by_weight(virtual_nodes.get()),
+            Self::Rendezvous => 0,
+            Self::Shards { shards, pins } => {
+                shards::check(members, *shards, pins).map(|()| shards.get().into())?
+            }
+            Self::Maglev => maglev::SLOTS,
+            Self::Nginx => by_weight(nginx::POINTS_PER_WEIGHT),
+            Self::Haproxy => {
+                haproxy::check(members).map(|()| by_weight(haproxy::POINTS_PER_WEIGHT))?
+            }
+            Self::EnvoyRing => envoy_ring::most_points(members),
+            Self::Ketama => ketama::most_points(members),
+            Self::Dubbo { virtual_nodes } => {
+                dubbo::check(members, *virtual_nodes).map(|()| by_weight(virtual_nodes.get()))?
+            }
+            Self::Custom {
+                point,
+                virtual_nodes,
+                ..
+            } => custom::check(members, point, *virtual_nodes)
+                .map(|()| by_weight(virtual_nodes.get()))?,
         };
         if points > MAX_POINTS {
             return Err(Error::TooManyPoints(points));
         }
-        Ok(points)
+        Ok(if total_weight(members) == 0 {
+            0
+        } else {
+            points
+        })
     }
 
     pub(super) fn build(&self, members: &[Member]) -> Arc<dyn Table> {
         match self {
             Self::Md5 { virtual_nodes } => Arc::new(md5::build(members, *virtual_nodes)),
+            Self::Rendezvous => Arc::new(rendezvous::build(members)),
+            Self::Shards { shards, pins } => Arc::new(shards::build(members, *shards, pins)),
+            Self::Maglev => Arc::new(maglev::build(members)),
+            Self::Nginx => Arc::new(nginx::build(members)),
+            Self::Haproxy => Arc::new(haproxy::build(members)),
+            Self::EnvoyRing => Arc::new(envoy_ring::build(members)),
+            Self::Ketama => Arc::new(ketama::build(members)),
+            Self::Dubbo { virtual_nodes } => Arc::new(dubbo::build(members, *virtual_nodes)),
+            Self::Custom {
+                hash,
+                point,
+                virtual_nodes,
+            } => Arc::new(custom::build(members, *hash, point, *virtual_nodes)),
         }
+    }
+
+    /// Whether a member's points depend on which others are up.
+    pub(crate) fn rebuilds_when_down(&self) -> bool {
+        matches!(self, Self::Maglev | Self::EnvoyRing | Self::Ketama)
+    }
+
+    /// Whether listing one more member also moves keys between the others.
+    pub(crate) fn reshuffles_when_added(&self) -> bool {
+        self.rebuilds_when_down() || matches!(self, Self::Shards { .. })
     }
 }

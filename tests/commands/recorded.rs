@@ -29,6 +29,23 @@ fn inline(table: &Table) -> String {
 }
 
 impl Recording {
+    /// Backends are TCP, so one that nginx reached by a Unix socket keeps that text as its name.
+    fn name_unix_sockets(&mut self) {
+        for (port, backend) in (1..).zip(&mut self.backends) {
+            let socket = backend["address"].as_str().unwrap().to_owned();
+            if socket.starts_with("unix:") {
+                let address = format!("127.0.0.1:{port}");
+                for (_, owner) in self.routes.iter_mut().filter(|(_, owner)| *owner == socket) {
+                    owner.clone_from(&address);
+                }
+                backend.extend([
+                    ("name".into(), socket.into()),
+                    ("address".into(), address.into()),
+                ]);
+            }
+        }
+    }
+
     fn replay(&self) -> Vec<(String, String)> {
         let key = if self.key_kind == "text" { BY_LINE } else { "" };
         let config = format!(
@@ -73,7 +90,8 @@ fn every_recorded_route_holds() {
         .collect();
     assert!(!files.is_empty());
     for file in files {
-        let recording: Recording = serde_json::from_slice(&fs::read(&file).unwrap()).unwrap();
+        let mut recording: Recording = serde_json::from_slice(&fs::read(&file).unwrap()).unwrap();
+        recording.name_unix_sockets();
         let routes = recording.replay();
         assert_eq!(routes.len(), recording.routes.len(), "{file:?}");
         for (route, recorded) in routes.iter().zip(&recording.routes) {

@@ -1,0 +1,138 @@
+//! What a plan says about one pool. Shares are fractions of all its keys.
+
+use std::collections::HashMap;
+
+use serde::Serialize;
+
+use super::Pair;
+use crate::config::PoolConfig;
+use crate::pool::{Movement, Pool};
+
+const MAX_FLOWS: usize = 100;
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Fate {
+    Kept,
+    Added,
+    Removed,
+}
+
+#[derive(Serialize)]
+pub struct Report<'a> {
+    pub pool: Fate,
+    pub moved: f64,
+    pub minimum: f64,
+    pub exact: bool,
+    pub backends: Vec<Share<'a>>,
+    pub flows: Vec<Flow<'a>>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub struct Share<'a> {
+    pub name: &'a str,
+    pub before: f64,
+    pub after: f64,
+}
+
+#[derive(Serialize)]
+pub struct Flow<'a> {
+    pub from: &'a str,
+    pub to: &'a str,
+    pub share: f64,
+}
+
+impl<'a> Report<'a> {
+    pub fn of(pair: &'a Pair) -> Self {
+        let (Some(old), Some(new)) = (&pair.old, &pair.new) else {
+            return Self::of_one_side(pair);
+        };
+        let movement = Movement::between(old, new);
+        let flows = movement
+            .largest_flows(MAX_FLOWS)
+            .into_iter()
+            .map(|flow| Flow {
+                from: old.config.backends[flow.from].name(),
+                to: new.config.backends[flow.to].name(),
+                share: flow.share,
+            });
+        Self {
+            pool: Fate::Kept,
+            moved: movement.moved,
+            minimum: movement.minimum,
+            exact: movement.is_exact,
+            flows: flows.collect(),
+            backends: shares(pair, &movement.before, &movement.after),
+            warnings: warnings(&old.config, &new.config),
+        }
+    }
+
+    /// A new pool has no keys to move, and a removed one loses them all.
+    fn of_one_side(pair: &'a Pair) -> Self {
+        let [before, after] =
+            [&pair.old, &pair.new].map(|pool| pool.as_ref().map(Pool::shares).unwrap_or_default());
+        let (pool, moved) = if pair.old.is_some() {
+            (Fate::Removed, 1.0)
+        } else {
+            (Fate::Added, 0.0)
+        };
+        let backends = shares(pair, &before, &after);
+        Self {
+            pool,
+            moved,
+            minimum: moved,
+            exact: true,
+            backends,
+            flows: Vec::new(),
+            warnings: Vec::new(),
+        }
+    }
+}
+
+/// The old file's backends in their order, then the added ones.
+fn shares<'a>(pair: &'a Pair, before: &[f64], after: &[f64]) -> Vec<Share<'a>> {
+    let names = |pool: &'a Option<Pool>| {
+        pool.iter()
+            .flat_map(|pool| &pool.config.backends)
+            .map(|backend| backend.name())
+    };
+    let mut shares: Vec<Share<'_>> = names(&pair.old)
+        .zip(before)
+        .map(|(name, &before)| Share {
+            name,
+            before,
+            after: 0.0,
+        })
+        .collect();
+    let known: HashMap<&str, usize> = names(&pair.old).zip(0..).collect();
+    for (name, &after) in names(&pair.new).zip(after) {
+        match known.get(name) {
+            Some(&index) => shares[index].after = after,
+            None => shares.push(Share {
+                name,
+                before: 0.0,
+                after,
+            }),
+        }
+    }
+    shares
+}
+
+fn warnings(old: &PoolConfig, new: &PoolConfig) -> Vec<String> {
+    let mut warnings = Vec::new();
+    let (from, to) = (old.ring.scheme_name, new.ring.scheme_name);
+    if from != to {
+        warnings.push(format!(
+            "the scheme changes from {from} to {to}, which places keys anew"
+        ));
+    }
+    if !old.key.finds_the_same_keys_as(&new.key) {
+        let both_read_lines = old.key.sniffing.is_some() && new.key.sniffing.is_some();
+        warnings.push(match both_read_lines {
+            true => "the key source changes; these figures hold only for clients whose key stays the same".to_owned(),
+            false => "the key source changes, so clients get other keys".to_owned(),
+        });
+    }
+    warnings
+}

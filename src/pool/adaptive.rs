@@ -1,0 +1,170 @@
+//! A backend that stays overloaded sheds some of its keys, a little at a time.
+//!
+//! It takes them back only if it could carry them too, which is why this settles: shedding never
+//! makes a backend look relieved.
+
+use std::time::Duration;
+
+use super::{Backend, Pool};
+
+/// How often [`Pool::adapt`] is to be called.
+pub const ADAPTIVE_STEP: Duration = Duration::from_secs(1);
+
+/// Open connections as a multiple of a backend's fair share.
+const OVERLOADED: f64 = 1.25;
+const EVEN: f64 = 1.1;
+
+/// On top of `OVERLOADED`, this many standard deviations of a count are put down to chance.
+const CHANCE: f64 = 2.0;
+
+/// A backend must be overloaded, or even, for this many steps in a row before anything changes.
+const PATIENCE: i8 = 5;
+const MAX_PERCENT: u8 = 50;
+
+/// A backend has begun to shed keys, or has all of them back.
+pub enum Shedding<'a> {
+    Began(&'a Backend),
+    Ended(&'a Backend),
+}
+
+impl Pool {
+    /// Moves each backend's shed share by at most one percentage point.
+    pub fn adapt(&self) -> Vec<Shedding<'_>> {
+        let mut news = Vec::new();
+        for tier in self.live_tiers().filter(|_| self.config.ring.adaptive) {
+            let load = self.load(tier);
+            for index in tier.ring.live() {
+                let backend = &*self.entries[index].backend;
+                let fair = load.open as f64
+                    * f64::from(self.config.backends[index].member.weight())
+                    / load.weight;
+                let exceeds = |open: usize, bound: f64| {
+                    open > self.config.ring.max_load_floor && open as f64 > bound
+                };
+                let (percent, streak) = backend.shedding();
+                let streak = match (
+                    exceeds(backend.open(), fair * OVERLOADED + CHANCE * fair.sqrt()),
+                    exceeds(backend.demand(), fair * EVEN),
+                ) {
+                    (true, _) => (streak.max(0) + 1).min(PATIENCE),
+                    (false, true) => 0,
+                    (false, false) => (streak.min(0) - 1).max(-PATIENCE),
+                };
+                let next = percent
+                    .saturating_add_signed(streak / PATIENCE)
+                    .min(MAX_PERCENT);
+                backend.set_shedding(next, streak);
+                match (percent, next) {
+                    (0, 1) => news.push(Shedding::Began(backend)),
+                    (1, 0) => news.push(Shedding::Ended(backend)),
+                    _ => {}
+                }
+            }
+        }
+        news
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Instant;
+
+    use super::super::Seat;
+    use super::super::testing::{keys, pool};
+    use super::*;
+    use crate::ring::Key;
+
+    /// Ten backends hold 2,000 connections. Each step, a tenth of them reconnect with new keys.
+    struct Simulation {
+        pool: Pool,
+        keys: Vec<String>,
+        seats: Vec<Option<Seat>>,
+        draws: u64,
+    }
+
+    impl Simulation {
+        fn new(adaptive: bool, seed: u64) -> Self {
+            let names: Vec<String> = (0..10).map(|number| format!("{seed}-{number}")).collect();
+            let names: Vec<&str> = names.iter().map(String::as_str).collect();
+            let pool = pool(&names, &format!("ring.adaptive = {adaptive}"));
+            Self {
+                pool,
+                keys: keys(1000),
+                seats: (0..2000).map(|_| None).collect(),
+                draws: 0,
+            }
+        }
+
+        /// Keys follow Zipf's law with this exponent. Returns the busiest backend's mean load, as
+        /// a multiple of its share, and how many percentage points of shedding changed in all.
+        fn run(&mut self, exponent: f64, steps: usize) -> (f64, u32) {
+            let add = |sum: &mut f64, rank: u16| {
+                *sum += f64::from(rank).powf(-exponent);
+                Some(*sum)
+            };
+            let cumulative: Vec<f64> = (1..=1000).scan(0.0, add).collect();
+            let (mut totals, mut changes, now) = ([0; 10], 0, Instant::now());
+            for step in 0..steps {
+                for seat in &mut self.seats[step % 10 * 200..][..200] {
+                    self.draws += 1;
+                    let draw =
+                        Key::Bytes(&self.draws.to_le_bytes()).lot("simulation") * cumulative[999];
+                    let key = &self.keys[cumulative.partition_point(|&sum| sum < draw)];
+                    *seat = Some(self.pool.place(key.as_str().into(), &[], now).unwrap().seat);
+                }
+                let before = self.shed();
+                self.pool.adapt();
+                for (index, (before, after)) in before.into_iter().zip(self.shed()).enumerate() {
+                    assert!(before.abs_diff(after) <= 1 && after <= MAX_PERCENT);
+                    changes += u32::from(before != after);
+                    totals[index] += self.pool.entries[index].backend.open();
+                }
+            }
+            (
+                totals.into_iter().max().unwrap() as f64 / (steps * 200) as f64,
+                changes,
+            )
+        }
+
+        fn shed(&self) -> Vec<u8> {
+            self.pool
+                .entries
+                .iter()
+                .map(|entry| entry.backend.shedding().0)
+                .collect()
+        }
+    }
+
+    #[test]
+    fn under_zipf_keys_the_peak_falls_settles_and_keys_return() {
+        let (mut plain_peaks, mut adapted_peaks) = (0.0, 0.0);
+        for seed in 0..6 {
+            let (mut plain, mut adaptive) =
+                (Simulation::new(false, seed), Simulation::new(true, seed));
+            plain.run(0.9, 10);
+            let (_, early_changes) = adaptive.run(0.9, 600);
+            let ((plain_peak, _), (peak, late_changes)) =
+                (plain.run(0.9, 50), adaptive.run(0.9, 100));
+            println!(
+                "peak {plain_peak:.2} -> {peak:.2}; {early_changes} changes, then {late_changes}"
+            );
+
+            assert!(
+                peak < plain_peak && late_changes <= early_changes / 10,
+                "seed {seed}"
+            );
+            (plain_peaks, adapted_peaks) = (plain_peaks + plain_peak, adapted_peaks + peak);
+
+            adaptive.seats.fill_with(|| None);
+            (0..60).for_each(|_| drop(adaptive.pool.adapt()));
+            assert_eq!(adaptive.shed(), [0; 10]);
+        }
+        assert!(adapted_peaks < 0.85 * plain_peaks);
+    }
+
+    #[test]
+    fn even_load_sheds_nothing() {
+        let mut simulation = Simulation::new(true, 0);
+        assert_eq!(simulation.run(0.0, 100).1, 0);
+    }
+}

@@ -1,0 +1,74 @@
+//! Sorts a pool's backends into tiers: up before down, and within each, primaries before backups.
+
+use std::time::Instant;
+
+use super::Pool;
+use crate::config::{PoolConfig, WhenAllDown};
+use crate::ring::{self, Member, Ring};
+
+/// A pool's rings with every backend up. Backups have their own, so that they take no share from
+/// the primaries. Both list every backend, those of the other kind with no weight.
+#[derive(Clone)]
+pub struct Rings([Ring; 2]);
+
+pub(super) struct Tier {
+    pub ring: Ring,
+    pub is_up: bool,
+    pub has_warming: bool,
+    /// The ring before its warming backends joined, if skipping them does not give the same.
+    pub before_warming: Option<Ring>,
+}
+
+impl Rings {
+    /// Slow for a large pool. Parsing has checked that it will succeed.
+    pub fn build(config: &PoolConfig) -> Result<Self, ring::Error> {
+        let [primaries, backups] = config
+            .ring_members()
+            .map(|members| Ring::new(config.ring.scheme.clone(), members));
+        Ok(Self([primaries?, backups?]))
+    }
+
+    pub fn suit(&self, config: &PoolConfig) -> bool {
+        let suits = |(ring, members): (&Ring, Vec<Member>)| {
+            *ring.scheme() == config.ring.scheme && ring.members() == members
+        };
+        self.0.iter().zip(config.ring_members()).all(suits)
+    }
+}
+
+pub(super) fn all(pool: &Pool, rings: &Rings, now: Instant) -> Vec<Tier> {
+    let may_try = pool.config.when_all_down == WhenAllDown::Try;
+    let is_last_resort = |index: usize| {
+        may_try && pool.config.backends[index].takes_connections() && !pool.is_live(index)
+    };
+    let down = |ring: &Ring| Tier {
+        ring: ring.keeping(is_last_resort),
+        is_up: false,
+        has_warming: false,
+        before_warming: None,
+    };
+    let tiers = rings
+        .0
+        .iter()
+        .map(|ring| up(pool, ring, now))
+        .chain(rings.0.iter().map(down));
+    tiers.filter(|tier| !tier.ring.is_empty()).collect()
+}
+
+fn up(pool: &Pool, whole: &Ring, now: Instant) -> Tier {
+    let ring = whole.keeping(|index| pool.is_live(index));
+    let is_warming = |index: usize| pool.warmth(index, now) < 1.0;
+    let has_warming = ring.live().any(is_warming);
+    let before_warming = (has_warming && whole.scheme().reshuffles_when_added()).then(|| {
+        let was_listed = |index: usize| !(is_warming(index) && pool.arrivals[index].is_new());
+        whole
+            .rebuilt(was_listed)
+            .keeping(|index| pool.is_live(index) && !is_warming(index))
+    });
+    Tier {
+        ring,
+        is_up: true,
+        has_warming,
+        before_warming,
+    }
+}

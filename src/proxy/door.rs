@@ -1,0 +1,36 @@
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use arc_swap::ArcSwap;
+use slab::Slab;
+
+use super::Snapshot;
+use super::record::Record;
+use super::worker::Worker;
+
+/// What control and the workers share about one listener. Connections keep this and not a
+/// snapshot, so that an old ring is freed at once.
+pub struct Published {
+    pub snapshot: ArcSwap<Snapshot>,
+    pub displaced: AtomicUsize,
+}
+
+/// Where connections come in: one listener, on one worker.
+pub struct Door {
+    pub worker: Rc<Worker>,
+    pub published: Arc<Published>,
+    pub records: RefCell<Slab<Rc<Record>>>,
+}
+
+impl Door {
+    pub fn set_displaced(&self, record: &Record, is_displaced: bool) {
+        match (record.is_displaced.replace(is_displaced), is_displaced) {
+            (false, true) => self.published.displaced.fetch_add(1, Relaxed),
+            (true, false) => self.published.displaced.fetch_sub(1, Relaxed),
+            _ => return,
+        };
+    }
+}

@@ -1,0 +1,91 @@
+//! Weighted highest random weight, as a race: for each key every member draws a time from an
+//! exponential distribution whose rate is its weight, and the earliest wins.
+
+use std::iter::once_with;
+
+use twox_hash::XxHash64;
+
+use crate::ring::key::Spelling;
+use crate::ring::member::weighted;
+use crate::ring::table::{Place, Space, Stretches, Table, Walk};
+use crate::ring::{Hash, Key, Member};
+
+/// In order of name, which breaks ties.
+pub struct Rendezvous(Vec<Runner>);
+
+#[derive(Clone, Copy)]
+struct Runner {
+    seed: u64,
+    weight: f64,
+    index: usize,
+}
+
+pub fn build(members: &[Member]) -> Rendezvous {
+    let mut by_name: Vec<(usize, &Member)> = weighted(members).collect();
+    by_name.sort_unstable_by_key(|(_, member)| member.name());
+    let runner = |(index, member): (usize, &Member)| Runner {
+        seed: XxHash64::oneshot(1, member.name().as_bytes()),
+        weight: member.weight().into(),
+        index,
+    };
+    Rendezvous(by_name.into_iter().map(runner).collect())
+}
+
+impl Runner {
+    /// Uniform from 0 to 1, by the finalizer of SplitMix64.
+    fn draw(&self, hash: u64) -> f64 {
+        let x = hash ^ self.seed;
+        let x = (x ^ (x >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let x = (x ^ (x >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+        ((x ^ (x >> 31)) >> 11) as f64 / (1u64 << 53) as f64
+    }
+
+    fn time(&self, hash: u64) -> f64 {
+        -(-self.draw(hash)).ln_1p() / self.weight
+    }
+}
+
+impl Rendezvous {
+    /// The index of the member that wins among those that `may_win`.
+    pub(super) fn winner(&self, hash: u64, may_win: impl Fn(usize) -> bool) -> Option<usize> {
+        let (mut winner, mut best) = (None, f64::INFINITY);
+        for runner in &self.0 {
+            // A time is never below draw / weight, which rules out most without a logarithm.
+            if runner.draw(hash) <= best * runner.weight && may_win(runner.index) {
+                let time = runner.time(hash);
+                if time < best {
+                    (winner, best) = (Some(runner.index), time);
+                }
+            }
+        }
+        winner
+    }
+
+    fn ranking(&self, hash: u64, live: &[bool]) -> impl Iterator<Item = usize> + use<> {
+        let runners = self.0.iter().filter(|runner| live[runner.index]);
+        let mut times: Vec<(f64, usize)> = runners
+            .map(|runner| (runner.time(hash), runner.index))
+            .collect();
+        times.sort_by(|a, b| a.0.total_cmp(&b.0));
+        times.into_iter().map(|(_, index)| index)
+    }
+}
+
+impl Table for Rendezvous {
+    fn hash(&self, key: Key<'_>) -> u64 {
+        key.hash_text(Hash::Xxh64, Spelling::Plain)
+    }
+
+    fn walk<'a>(&'a self, hash: u64, live: &'a [bool]) -> Walk<'a> {
+        let winner = once_with(move || self.winner(hash, |index| live[index])).flatten();
+        Box::new(winner.chain(once_with(move || self.ranking(hash, live)).flatten()))
+    }
+
+    fn place(&self, _hash: u64, _live: &[bool]) -> Option<Place> {
+        None
+    }
+
+    fn stretches<'a>(&'a self, _live: &'a [bool]) -> Option<(Space, Stretches<'a>)> {
+        None
+    }
+}

@@ -1,0 +1,50 @@
+//! The interface behind which every scheme stands.
+
+use super::schemes::maglev;
+use super::{Hash, Key};
+
+/// Indexes into a ring's members, best first.
+pub(super) type Walk<'a> = Box<dyn Iterator<Item = usize> + 'a>;
+
+/// A space from end to end: each item is the last position of a stretch, and its owner's index.
+pub(super) type Stretches<'a> = Box<dyn Iterator<Item = (u64, usize)> + 'a>;
+
+/// What a scheme builds from its members. `live` says which of them may be chosen.
+pub(super) trait Table: Send + Sync {
+    fn hash(&self, key: Key<'_>) -> u64;
+
+    /// The live members that a hash prefers. It may name one many times.
+    fn walk<'a>(&'a self, hash: u64, live: &'a [bool]) -> Walk<'a>;
+
+    fn place(&self, hash: u64, live: &[bool]) -> Option<Place>;
+
+    /// `None` if the scheme does not give keys out in stretches.
+    fn stretches<'a>(&'a self, live: &'a [bool]) -> Option<(Space, Stretches<'a>)>;
+}
+
+/// What stands between a key's hash and its owner.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Place {
+    Point(u64),
+    Shard(u64),
+    Slot(u64),
+}
+
+/// Two tables with the same space put a key at the same position.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Space {
+    Of(Hash),
+    Haproxy,
+    MaglevSlots,
+}
+
+impl Space {
+    /// How many positions it has.
+    pub fn size(self) -> f64 {
+        match self {
+            Self::Of(hash) => f64::from(hash.bits()).exp2(),
+            Self::Haproxy => f64::from(u32::BITS).exp2(),
+            Self::MaglevSlots => maglev::SLOTS as f64,
+        }
+    }
+}
