@@ -61,6 +61,7 @@ impl Supervised {
         resolver: &Rc<Resolver>,
         shared: &Rc<Shared>,
     ) -> Self {
+        let displaced_reported = predecessor.as_ref().map_or(0, |old| old.displaced_reported);
         let (mut inherited, mut removed, published) = match predecessor {
             Some(old) => {
                 let names = old
@@ -107,7 +108,7 @@ impl Supervised {
             monitors,
             removed,
             published,
-            displaced_reported: 0,
+            displaced_reported,
         }
     }
 

@@ -79,6 +79,37 @@ fn wrong_settings_are_refused_with_advice() {
             "leave room for a key",
         ),
         ("ring.virtual_nodes = 0", "from 1 to 1000000"),
+        (
+            "ring = { scheme = 'nginx', virtual_nodes = 9 }",
+            "has no effect with scheme = \"nginx\"",
+        ),
+        ("ring.scheme = 'custom'", "hash is missing"),
+        (
+            "ring = { scheme = 'custom', hash = 'crc32', point = '{nam}{i}' }",
+            "4:53: point may have only",
+        ),
+        (
+            "ring = { scheme = 'custom', hash = 'crc32', point = '{name}' }",
+            "needs {i}",
+        ),
+        (
+            "ring = { scheme = 'shards', pins.nobody = [1] }",
+            "no backend has that name",
+        ),
+        (
+            "ring = { scheme = 'shards', pins.'127.0.0.1:9001' = ['0-9', '9'] }",
+            "4:61: this pin overlaps 0-9",
+        ),
+        (
+            "ring = { scheme = 'shards', pins.'127.0.0.1:9001' = ['9-16384'] }",
+            "out of range",
+        ),
+        (
+            "ring = { scheme = 'shards', pins.'127.0.0.1:9001' = ['9-1'] }",
+            "out of range",
+        ),
+        ("ring.max_load = 0.9", "from 1 to 1000"),
+        ("ring.max_load = nan", "from 1 to 1000"),
         ("listen = '127.0.0.1:1'", "4:1: invalid TOML: duplicate key"),
         (
             "[pools.other]\nbackends = ['a:1']",
@@ -108,6 +139,10 @@ fn wrong_backends_are_refused_with_advice() {
         ("'localhost:7000'", "where the pool itself listens"),
         ("'a:1', 'a:1'", "3:20: two backends are named \"a:1\""),
         ("{ name = 'a' }", "address is missing"),
+        (
+            "{ address = 'a:1', id = 1 }",
+            "id has no effect with scheme = \"md5\"",
+        ),
         ("{ address = 'a:1', weight = -1 }", "from 0 to 65535"),
         (
             "{ address = 'a:1', name = \"a\\nINFO forged\" }",

@@ -1,8 +1,10 @@
 //! The offline commands and the library. Nothing here listens or dials.
 
 mod check;
+mod plan;
 mod recorded;
 #[path = "../rig/mod.rs"]
 mod rig;
 mod ring;
 mod route;
+mod shares;

@@ -19,13 +19,16 @@ struct Recording {
     routes: Vec<(String, String)>,
 }
 
-/// JSON's strings and numbers are TOML's too.
+/// JSON's strings, numbers and lists are TOML's too.
 fn inline(table: &Table) -> String {
-    let settings: Vec<_> = table
-        .iter()
-        .map(|(name, value)| format!("{name} = {value}"))
-        .collect();
-    format!("{{ {} }}", settings.join(", "))
+    let setting = |(name, value): (&String, &Value)| match value {
+        Value::Object(table) => format!("{name} = {}", inline(table)),
+        _ => format!("{name} = {value}"),
+    };
+    format!(
+        "{{ {} }}",
+        Vec::from_iter(table.iter().map(setting)).join(", ")
+    )
 }
 
 impl Recording {

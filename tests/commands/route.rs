@@ -77,3 +77,18 @@ fn mistakes_name_their_cause() {
         );
     }
 }
+
+#[test]
+fn explain_shows_the_hash_the_point_and_the_failover_order() {
+    let backends = (81..=85).map(|host| format!("'30.23.224.{host}:12200'"));
+    let config = pool(backends)
+        + BY_LINE
+        + "ring = { scheme = 'custom', hash = 'fnv1_32', virtual_nodes = 10 }";
+    let explained = run_on(&config, &["route", "--explain", "hello,world"]).stdout;
+    let heir = predicted(&config, &["--down", "30.23.224.82:12200"], &["hello,world"]).remove(0);
+    let expected = format!(
+        "  hash      {:#x} (custom)\n  point     {:#x}\n  owner     30.23.224.82:12200\n  failover  {heir}, ",
+        1659918577, 1683324189
+    );
+    assert!(explained.contains(&expected), "{explained}");
+}

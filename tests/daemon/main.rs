@@ -3,8 +3,10 @@
 #![cfg(target_os = "linux")]
 
 mod demo;
+mod displaced;
 mod health;
 mod keys;
+mod load;
 mod logs;
 mod names;
 mod relay;

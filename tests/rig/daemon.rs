@@ -139,7 +139,7 @@ impl Process {
         ends.len() - ends.iter().collect::<HashSet<_>>().len()
     }
 
-    fn cpu_time(&self) -> Duration {
+    pub fn cpu_time(&self) -> Duration {
         let threads = fs::read_dir(self.file("task")).unwrap().flatten();
         let stats =
             threads.filter_map(|thread| fs::read_to_string(thread.path().join("schedstat")).ok());
@@ -241,6 +241,13 @@ impl Daemon {
         let mut client = self.connect();
         client.send(format!("{key}\n"));
         client
+    }
+
+    /// An open connection, and the backend that it reached.
+    pub fn hold(&self, key: &str) -> (Client, String) {
+        let mut client = self.connect_as(key);
+        let owner = client.line();
+        (client, owner)
     }
 
     pub fn owner_of(&self, key: &str) -> String {

@@ -1,10 +1,12 @@
 //! Ringway beside real servers and in Docker. `.ci/system` installs what these need and runs them.
 
 mod docker;
+mod peers;
 mod pipes;
 mod redis;
 #[path = "../rig/mod.rs"]
 mod rig;
+mod server;
 
 use std::process::Command;
 
