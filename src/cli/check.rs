@@ -21,6 +21,8 @@ struct Summary<'a> {
     listen: Vec<SocketAddr>,
     backends: usize,
     draining: usize,
+    /// Not resolved.
+    services: Vec<String>,
 }
 
 impl<'a> Summary<'a> {
@@ -31,13 +33,21 @@ impl<'a> Summary<'a> {
             listen: pool.listen.iter().map(|listen| listen.address).collect(),
             backends: pool.backends.len(),
             draining: pool.backends.iter().filter(is_draining).count(),
+            services: pool
+                .services
+                .iter()
+                .map(|service| service.query.to_string())
+                .collect(),
         }
     }
 }
 
 pub fn run(path: &Path, config: &Config, options: &Options) -> Result<(), Failure> {
     let pools: Vec<Summary<'_>> = config.pools.iter().map(|pool| Summary::of(pool)).collect();
-    for pool in pools.iter().filter(|pool| pool.draining == pool.backends) {
+    for pool in pools
+        .iter()
+        .filter(|pool| pool.draining == pool.backends && pool.services.is_empty())
+    {
         writeln!(
             io::stderr(),
             "warning: every backend of {} is draining, so it refuses all connections",
@@ -49,24 +59,25 @@ pub fn run(path: &Path, config: &Config, options: &Options) -> Result<(), Failur
         return Ok(writeln!(out, "{}", serde_json::json!({ "pools": pools }))?);
     }
     writeln!(out, "{} is valid", path.display())?;
-    for Summary {
-        name,
-        listen,
-        backends,
-        draining,
-    } in pools
-    {
-        let listen: Vec<String> = listen.iter().map(SocketAddr::to_string).collect();
-        let note = if draining > 0 {
-            format!(" ({draining} draining)")
+    for pool in pools {
+        let listen: Vec<String> = pool.listen.iter().map(SocketAddr::to_string).collect();
+        let note = if pool.draining > 0 {
+            format!(" ({} draining)", pool.draining)
         } else {
             String::new()
         };
+        let listed = (pool.backends > 0).then(|| counted(pool.backends, "backend") + &note);
+        let services = pool
+            .services
+            .iter()
+            .map(|service| format!("{service} (not resolved)"));
+        let members: Vec<String> = listed.into_iter().chain(services).collect();
         writeln!(
             out,
-            "  {name}: {} -> {}{note}",
+            "  {}: {} -> {}",
+            pool.name,
             listen.join(", "),
-            counted(backends, "backend")
+            members.join(", ")
         )?;
     }
     Ok(())

@@ -1,33 +1,11 @@
-//! Keys as a user writes them down.
+//! Reads a list of keys, one a line.
 
 use std::io::{BufRead, Read};
 
 use super::Failure;
-use crate::config::PoolConfig;
-use crate::ring::Key;
-use crate::text::Printable;
 
 /// Above the longest key that the daemon reads.
 const MAX_LINE_BYTES: usize = 2 << 20;
-
-/// The key that the pool would look up for a client that presented `text`.
-pub fn parse<'a>(pool: &PoolConfig, text: &'a [u8]) -> Result<Key<'a>, Failure> {
-    let text = text.trim_ascii();
-    if text.is_empty() {
-        return Err(Failure::Input("a key cannot be empty".to_owned()));
-    }
-    if pool.key.sniffing.is_some() {
-        return Ok(Key::Bytes(text));
-    }
-    match str::from_utf8(text).map(str::parse) {
-        Ok(Ok(address)) => Ok(Key::Address(pool.key.network.of(address))),
-        _ => Err(Failure::Input(format!(
-            "pool {} routes by client_ip, and \"{}\" is not an IP address",
-            pool.name,
-            Printable(text)
-        ))),
-    }
-}
 
 /// Visits every line that is not blank. An error names the line.
 pub fn for_each_line(

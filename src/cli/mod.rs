@@ -5,6 +5,7 @@ mod demo;
 mod json;
 mod keys;
 mod plan;
+mod resolve;
 mod route;
 
 use std::io::{self, Write};
@@ -83,7 +84,7 @@ pub fn main() -> ExitCode {
         Command::Plan(options) => plan::run(&options),
         Command::Demo => demo::run(),
         Command::Check(options) => check::run(&cli.config, &load()?, &options),
-        Command::Route(options) => route::run(&load()?, &options),
+        Command::Route(options) => route::run(load()?, &options),
     })();
     match result {
         Ok(()) => ExitCode::SUCCESS,

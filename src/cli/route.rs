@@ -7,9 +7,10 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::json::JsonArray;
+use super::resolve::resolved;
 use super::{Failure, keys};
 use crate::config::{Config, PoolConfig, suggestion};
-use crate::pool::Pool;
+use crate::pool::{Pool, WrittenKey};
 use crate::ring::{Key, Place, Ring};
 use crate::text::Printable;
 
@@ -59,8 +60,10 @@ struct Explanation<'a> {
     candidates: Vec<&'a str>,
 }
 
-pub fn run(config: &Config, options: &Options) -> Result<(), Failure> {
-    let config = choose_pool(config, options.pool.as_deref())?;
+pub fn run(config: Config, options: &Options) -> Result<(), Failure> {
+    let name = choose_pool(&config, options.pool.as_deref())?.name.clone();
+    let config = resolved(config, Some(&name))?;
+    let config = choose_pool(&config, Some(&name))?;
     let names: Vec<&str> = config
         .backends
         .iter()
@@ -123,7 +126,8 @@ fn choose_pool<'a>(config: &'a Config, name: Option<&str>) -> Result<&'a Arc<Poo
 
 impl<'a> Route<'a> {
     fn find(pool: &'a Pool, text: &[u8], options: &Options) -> Result<Self, Failure> {
-        let key = keys::parse(&pool.config, text)?;
+        let written = WrittenKey::parse(&pool.config, text).map_err(Failure::Input)?;
+        let key = written.key();
         let (Some(ring), Some(owner)) = (pool.deciding_ring(), pool.candidates(key).next()) else {
             return Err(Failure::Input(format!(
                 "every backend of {} is down or draining",

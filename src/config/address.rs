@@ -20,6 +20,13 @@ pub struct Listen {
 }
 
 impl Address {
+    pub fn port(&self) -> u16 {
+        match self {
+            Self::Ip(address) => address.port(),
+            Self::Host { port, .. } => *port,
+        }
+    }
+
     /// The address, and the text that it was written as.
     pub(super) fn read(value: Value<'_>) -> Result<(Self, &str), Problem> {
         let text = value.text(r#"given as "HOST:PORT", such as "127.0.0.1:9001""#)?;
@@ -61,7 +68,7 @@ impl Address {
     }
 }
 
-fn is_host_name(host: &str) -> bool {
+pub(super) fn is_host_name(host: &str) -> bool {
     let host = host.strip_suffix('.').unwrap_or(host);
     let is_label = |label: &str| {
         (1..=63).contains(&label.len())

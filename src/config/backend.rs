@@ -1,19 +1,25 @@
 use std::collections::HashSet;
 use std::net::Ipv4Addr;
 
-use super::value::Value;
+use super::value::{Table, Value};
 use super::{Address, Listen, Problem, RingConfig};
 use crate::ring::{self, Member, Scheme};
 use crate::text::is_unprintable;
 
 const MAX_NAME_BYTES: usize = 512;
 
+/// Leaves room before and after it for the priorities of SRV records.
+const BACKUP_PRIORITY: u8 = 128;
+
+pub(super) const SHARED_SETTINGS: &[&str] = &["weight", "drain", "backup", "max_connections"];
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct BackendConfig {
     pub member: Member,
     pub address: Address,
     pub drain: bool,
-    pub backup: bool,
+    /// It is used only while no backend with a lower number is up.
+    pub priority: u8,
     pub max_connections: Option<usize>,
 }
 
@@ -35,53 +41,59 @@ impl BackendConfig {
         if !entry.is_table() {
             return Self::at(entry);
         }
-        let table = entry.table()?.allow(&[
-            "address",
-            "name",
-            "weight",
-            "drain",
-            "backup",
-            "max_connections",
-            "id",
-        ])?;
+        let table = entry
+            .table()?
+            .allow(&[&["address", "dns", "srv", "name", "id"], SHARED_SETTINGS].concat())?;
         if ring.scheme != Scheme::Haproxy {
             table.forbid(&["id"], &format!("scheme = {:?}", ring.scheme_name))?;
         }
-        let Self {
-            mut member,
-            address,
-            ..
-        } = Self::at(table.require("address", r#""127.0.0.1:9001""#)?)?;
+        let mut backend = Self::at(table.require("address", r#""127.0.0.1:9001""#)?)?
+            .with_shared_settings(table)?;
         if let Some(value) = table.get("name") {
             let name = check_name(value.text("text in quotes")?);
-            member = member.with_name(name.map_err(|message| value.problem(message))?);
+            backend.member = backend
+                .member
+                .with_name(name.map_err(|message| value.problem(message))?);
         }
         if let Some(value) = table.get("id") {
-            member = member.with_id(value.number(1..=i32::MAX.unsigned_abs())?);
+            backend.member = backend
+                .member
+                .with_id(value.number(1..=i32::MAX.unsigned_abs())?);
         }
+        Ok(backend)
+    }
+
+    pub(super) fn with_shared_settings(self, table: Table<'_>) -> Result<Self, Problem> {
+        let is_backup = table.or("backup", false, |value| value.boolean())?;
         Ok(Self {
-            member: member.with_weight(table.or("weight", 1, |value| value.number(0..=u16::MAX))?),
-            address,
+            member: self
+                .member
+                .with_weight(table.or("weight", 1, |value| value.number(0..=u16::MAX))?),
+            address: self.address,
             drain: table.or("drain", false, |value| value.boolean())?,
-            backup: table.or("backup", false, |value| value.boolean())?,
+            priority: if is_backup { BACKUP_PRIORITY } else { 0 },
             max_connections: table
                 .optional("max_connections", |value| value.number(1..=u32::MAX))?,
         })
     }
 
-    fn at(address: Value<'_>) -> Result<Self, Problem> {
+    pub(super) fn at(address: Value<'_>) -> Result<Self, Problem> {
         let (address, text) = Address::read(address)?;
-        Ok(Self {
+        Ok(Self::new(address, text))
+    }
+
+    pub(super) fn new(address: Address, text: &str) -> Self {
+        Self {
             member: Member::at(text),
             address,
             drain: false,
-            backup: false,
+            priority: 0,
             max_connections: None,
-        })
+        }
     }
 
     /// Whether dialling this backend would certainly arrive at `listen`.
-    fn loops_back_to(&self, listen: &Listen) -> bool {
+    pub fn loops_back_to(&self, listen: &Listen) -> bool {
         let address = match &self.address {
             Address::Ip(address) => *address,
             Address::Host { name, port } if name == "localhost" => {

@@ -1,11 +1,14 @@
 //! Text in; a checked [`Config`] or a located error out.
 
+mod access;
 mod address;
 mod backend;
 mod error;
+mod health;
 mod key;
 mod pool;
 mod ring;
+mod service;
 mod source;
 mod value;
 
@@ -15,12 +18,15 @@ use std::time::Duration;
 
 use tracing::level_filters::LevelFilter;
 
+pub use access::Access;
 pub use address::{Address, Listen};
 pub use backend::BackendConfig;
 pub use error::{Error, Problem, suggestion};
+pub use health::{HealthCheck, Question};
 pub use key::{KeyConfig, Missing, Sniffing};
-pub use pool::{Displaced, HealthCheck, PoolConfig, WhenAllDown};
+pub use pool::{Displaced, PoolConfig, WhenAllDown};
 pub use ring::RingConfig;
+pub use service::{Query, Service};
 pub use source::Source;
 use value::{DAY, Table};
 

@@ -1,25 +1,48 @@
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::value::{DAY, HOUR, MILLISECOND, Table, Value};
-use super::{BackendConfig, KeyConfig, Listen, Problem, RingConfig, backend};
+use super::{
+    Access, BackendConfig, HealthCheck, KeyConfig, Listen, Problem, RingConfig, Service, access,
+    backend,
+};
+use crate::key::proxy_protocol::Version;
 use crate::ring::{self, MAX_POINTS, Member};
 
 const MAX_BACKENDS: usize = 50_000;
 const MAX_LISTENERS: usize = 4096;
 const MAX_CONNECT_ATTEMPTS: usize = 100;
 
-#[derive(Debug)]
+const SETTINGS: &[&str] = &[
+    "listen",
+    "backends",
+    "when_all_down",
+    "connect_attempts",
+    "displaced",
+    "displaced_window",
+    "send_proxy",
+    "key",
+    "ring",
+    "health",
+    "timeouts",
+];
+
+#[derive(Clone, Debug)]
 pub struct PoolConfig {
     pub name: String,
     pub listen: Vec<Listen>,
+    /// Those that the file lists, and then any that its `services` have been resolved to.
     pub backends: Vec<BackendConfig>,
+    pub services: Vec<Service>,
+    pub access: Access,
+    pub send_proxy: Option<Version>,
     pub when_all_down: WhenAllDown,
     pub connect_attempts: usize,
     pub key: KeyConfig,
     pub ring: RingConfig,
     pub displaced: Displaced,
-    pub health: Option<HealthCheck>,
+    pub health: Option<Arc<HealthCheck>>,
     pub timeouts: Timeouts,
 }
 
@@ -34,14 +57,6 @@ pub enum WhenAllDown {
 pub enum Displaced {
     Keep,
     Close { window: Duration },
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct HealthCheck {
-    pub interval: Duration,
-    pub timeout: Duration,
-    pub rise: u32,
-    pub fall: u32,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -74,16 +89,22 @@ pub(super) fn read_all(file: Table<'_>) -> Result<Vec<Arc<PoolConfig>>, Problem>
 }
 
 impl PoolConfig {
-    /// The members of the primaries' ring and of the backups'. Each list has every backend, those
-    /// of the other kind with no weight.
-    pub fn ring_members(&self) -> [Vec<Member>; 2] {
-        [false, true].map(|is_backup| {
-            let member = |backend: &BackendConfig| match backend.backup == is_backup {
+    /// The members of one ring for each priority, best first. Each list has every backend, those
+    /// of other priorities with no weight.
+    pub fn ring_members(&self) -> Vec<Vec<Member>> {
+        let members = |priority: u8| {
+            let member = |backend: &BackendConfig| match backend.priority == priority {
                 true => backend.member.clone(),
                 false => backend.member.clone().with_weight(0),
             };
             self.backends.iter().map(member).collect()
-        })
+        };
+        let priorities: BTreeSet<u8> = self
+            .backends
+            .iter()
+            .map(|backend| backend.priority)
+            .collect();
+        priorities.into_iter().map(members).collect()
     }
 
     fn read(entry: Value<'_>, usage: &mut Usage) -> Result<Self, Problem> {
@@ -96,24 +117,23 @@ impl PoolConfig {
                 "a pool needs a name; put its settings under a heading such as [pools.cache]",
             )
         })?;
-        pool.allow(&[
-            "listen",
-            "backends",
-            "when_all_down",
-            "connect_attempts",
-            "displaced",
-            "displaced_window",
-            "key",
-            "ring",
-            "health",
-            "timeouts",
-        ])?;
+        const VERSIONS: &[(&str, Version)] = &[("v1", Version::V1), ("v2", Version::V2)];
+        pool.allow(&[SETTINGS, access::SETTINGS].concat())?;
         let listen = usage.add_listeners(pool.require("listen", r#""127.0.0.1:7000""#)?)?;
         let backends = pool.require("backends", r#"["127.0.0.1:9001"]"#)?;
         let (entries, ring) = (usage.add_backends(backends)?, RingConfig::read(pool)?);
+        let (services, entries): (Vec<_>, Vec<_>) = entries
+            .into_iter()
+            .partition(|&entry| Service::is_one(entry));
         let config = Self {
             name: name.to_owned(),
             backends: backend::read_all(&entries, &listen, &ring)?,
+            services: services
+                .into_iter()
+                .map(|entry| Service::read(entry, &ring))
+                .collect::<Result<_, _>>()?,
+            access: Access::read(pool)?,
+            send_proxy: pool.optional("send_proxy", |value| value.choice(VERSIONS))?,
             listen,
             when_all_down: pool.or("when_all_down", WhenAllDown::Try, |value| {
                 value.choice(POLICIES)
@@ -121,10 +141,10 @@ impl PoolConfig {
             connect_attempts: pool.or("connect_attempts", 3, |value| {
                 value.number(1..=MAX_CONNECT_ATTEMPTS)
             })?,
-            key: KeyConfig::read(pool)?,
+            key: KeyConfig::read(pool, &ring.scheme)?,
             ring,
             displaced: Displaced::read(pool)?,
-            health: HealthCheck::read(pool)?,
+            health: HealthCheck::read(pool)?.map(Arc::new),
             timeouts: Timeouts::read(pool)?,
         };
         let Err(error) = usage.add_points(&config) else {
@@ -183,6 +203,10 @@ impl Usage {
     }
 
     fn add_points(&mut self, pool: &PoolConfig) -> Result<(), ring::Error> {
+        // A pool that DNS alone fills has no ring yet, and its scheme's settings need checking too.
+        if pool.backends.is_empty() {
+            pool.ring.scheme.check(&[])?;
+        }
         for members in pool.ring_members() {
             self.points += pool.ring.scheme.check(&members)?;
         }
@@ -201,30 +225,6 @@ impl Displaced {
         pool.or("displaced", Self::Keep, |value| {
             value.choice(&[("keep", Self::Keep), ("close", Self::Close { window })])
         })
-    }
-}
-
-impl HealthCheck {
-    fn read(pool: Table<'_>) -> Result<Option<Self>, Problem> {
-        const SETTINGS: &[&str] = &["interval", "timeout", "rise", "fall"];
-        let health = pool.table("health", &[&["check"], SETTINGS].concat())?;
-        if !health.or("check", true, |value| {
-            value.choice(&[("tcp", true), ("none", false)])
-        })? {
-            health.forbid(SETTINGS, r#"check = "none""#)?;
-            return Ok(None);
-        }
-        let seconds = Duration::from_secs;
-        Ok(Some(Self {
-            interval: health.or("interval", seconds(2), |value| {
-                value.duration(MILLISECOND..=DAY)
-            })?,
-            timeout: health.or("timeout", seconds(1), |value| {
-                value.duration(MILLISECOND..=HOUR)
-            })?,
-            rise: health.or("rise", 2, |value| value.number(1..=1_000_000))?,
-            fall: health.or("fall", 3, |value| value.number(1..=1_000_000))?,
-        }))
     }
 }
 

@@ -13,24 +13,17 @@ const DEFAULT_SHARDS: NonZeroU32 = NonZeroU32::new(16_384).unwrap();
 const SCHEME_SETTINGS: &[&str] = &["virtual_nodes", "hash", "point", "shards", "pins"];
 const RULE_SETTINGS: &[&str] = &["max_load", "max_load_floor", "slow_start", "adaptive"];
 
-/// A scheme's name, its settings, and how to read them.
-type Recipe = (
-    &'static str,
-    &'static [&'static str],
-    fn(Table<'_>) -> Result<Scheme, Problem>,
-);
-
-const SCHEMES: &[Recipe] = &[
-    ("md5", &["virtual_nodes"], md5),
-    ("rendezvous", &[], |_| Ok(Scheme::Rendezvous)),
-    ("shards", &["shards", "pins"], shards),
-    ("maglev", &[], |_| Ok(Scheme::Maglev)),
-    ("nginx", &[], |_| Ok(Scheme::Nginx)),
-    ("haproxy", &[], |_| Ok(Scheme::Haproxy)),
-    ("envoy_ring", &[], |_| Ok(Scheme::EnvoyRing)),
-    ("ketama", &[], |_| Ok(Scheme::Ketama)),
-    ("dubbo", &["virtual_nodes"], dubbo),
-    ("custom", &["hash", "point", "virtual_nodes"], custom),
+const SCHEMES: &[(&str, &[&str])] = &[
+    ("md5", &["virtual_nodes"]),
+    ("rendezvous", &[]),
+    ("shards", &["shards", "pins"]),
+    ("maglev", &[]),
+    ("nginx", &[]),
+    ("haproxy", &[]),
+    ("envoy_ring", &[]),
+    ("ketama", &[]),
+    ("dubbo", &["virtual_nodes"]),
+    ("custom", &["hash", "point", "virtual_nodes"]),
 ];
 
 const HASHES: &[(&str, Hash)] = &[
@@ -42,7 +35,7 @@ const HASHES: &[(&str, Hash)] = &[
     ("xxh64", Hash::Xxh64),
 ];
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct RingConfig {
     pub scheme: Scheme,
     pub scheme_name: &'static str,
@@ -55,17 +48,9 @@ pub struct RingConfig {
 impl RingConfig {
     pub(super) fn read(pool: Table<'_>) -> Result<Self, Problem> {
         let ring = table(pool)?;
-        let choices: Vec<_> = SCHEMES.iter().map(|recipe| (recipe.0, *recipe)).collect();
-        let (scheme_name, own, read) =
-            ring.or("scheme", SCHEMES[0], |value| value.choice(&choices))?;
-        let foreign: Vec<&str> = SCHEME_SETTINGS
-            .iter()
-            .copied()
-            .filter(|name| !own.contains(name))
-            .collect();
-        ring.forbid(&foreign, &format!("scheme = {scheme_name:?}"))?;
+        let scheme_name = ring.variant("scheme", SCHEMES)?;
         Ok(Self {
-            scheme: read(ring)?,
+            scheme: scheme(scheme_name, ring)?,
             scheme_name,
             max_load: ring.optional("max_load", |value| value.decimal(1.0..=1000.0))?,
             max_load_floor: ring.or("max_load_floor", 16, |value| value.number(0..=u32::MAX))?,
@@ -98,15 +83,22 @@ fn virtual_nodes(ring: Table<'_>, default: NonZeroU32) -> Result<NonZeroU32, Pro
     })
 }
 
-fn md5(ring: Table<'_>) -> Result<Scheme, Problem> {
-    Ok(Scheme::Md5 {
-        virtual_nodes: virtual_nodes(ring, DEFAULT_VIRTUAL_NODES)?,
-    })
-}
-
-fn dubbo(ring: Table<'_>) -> Result<Scheme, Problem> {
-    Ok(Scheme::Dubbo {
-        virtual_nodes: virtual_nodes(ring, DUBBO_VIRTUAL_NODES)?,
+fn scheme(name: &str, ring: Table<'_>) -> Result<Scheme, Problem> {
+    Ok(match name {
+        "rendezvous" => Scheme::Rendezvous,
+        "shards" => shards(ring)?,
+        "maglev" => Scheme::Maglev,
+        "nginx" => Scheme::Nginx,
+        "haproxy" => Scheme::Haproxy,
+        "envoy_ring" => Scheme::EnvoyRing,
+        "ketama" => Scheme::Ketama,
+        "dubbo" => Scheme::Dubbo {
+            virtual_nodes: virtual_nodes(ring, DUBBO_VIRTUAL_NODES)?,
+        },
+        "custom" => custom(ring)?,
+        _ => Scheme::Md5 {
+            virtual_nodes: virtual_nodes(ring, DEFAULT_VIRTUAL_NODES)?,
+        },
     })
 }
 

@@ -98,6 +98,22 @@ impl<'a> Table<'a> {
         }
     }
 
+    /// Reads the setting `name`, which chooses among `variants`; the first is the default. Each has
+    /// its own settings, and those of the others are refused.
+    pub fn variant(self, name: &str, variants: &[(&'static str, &[&str])]) -> Result<&'static str> {
+        let choices: Vec<_> = variants
+            .iter()
+            .map(|variant| (variant.0, *variant))
+            .collect();
+        let (chosen, own) = self.or(name, variants[0], |value| value.choice(&choices))?;
+        let all = variants
+            .iter()
+            .flat_map(|(_, settings)| settings.iter().copied());
+        let foreign: Vec<&str> = all.filter(|setting| !own.contains(setting)).collect();
+        self.forbid(&foreign, &format!("{name} = {chosen:?}"))?;
+        Ok(chosen)
+    }
+
     pub fn table(self, name: &str, known: &[&str]) -> Result<Self> {
         let absent = Self {
             entries: None,
@@ -180,15 +196,17 @@ impl<'a> Value<'a> {
         })
     }
 
-    /// The items of a list that is not empty. Any other value counts as a list of one.
-    pub fn one_or_more(self) -> Result<Vec<Self>> {
+    /// Any value but a list counts as a list of one.
+    pub fn items(self) -> Vec<Self> {
         match self.value.get_ref().as_array() {
-            Some(items) if items.is_empty() => {
-                Err(self.problem(format!("{} is empty; list at least one", self.name())))
-            }
-            Some(items) => Ok(items.iter().map(|value| Self { value, ..self }).collect()),
-            None => Ok(vec![self]),
+            Some(items) => items.iter().map(|value| Self { value, ..self }).collect(),
+            None => vec![self],
         }
+    }
+
+    pub fn one_or_more(self) -> Result<Vec<Self>> {
+        let items = Some(self.items()).filter(|items| !items.is_empty());
+        items.ok_or_else(|| self.problem(format!("{} is empty; list at least one", self.name())))
     }
 
     /// `what` describes the text that is wanted.

@@ -14,10 +14,10 @@ use super::listeners::{Listeners, NewlyBound};
 use super::pool::{self, Supervised, Update};
 use super::watch::Delivery;
 use super::{Error, off_thread};
-use crate::config::{Config, LogFormat, Source};
-use crate::discovery::Resolver;
+use crate::config::{Config, LogFormat, PoolConfig, Source};
+use crate::discovery::Directory;
 use crate::health::Shared;
-use crate::log::Log;
+use crate::log::{Log, throttled};
 use crate::pool::Rings;
 use crate::proxy::{Budget, Capacity, Listener, Snapshot, Workers};
 
@@ -26,6 +26,9 @@ use crate::proxy::{Budget, Capacity, Listener, Snapshot, Workers};
 const PATIENCE_AT_START: Duration = Duration::from_secs(2);
 const PATIENCE_AT_RELOAD: Duration = Duration::from_millis(400);
 
+/// How long a configuration waits for the first answer about each new service.
+const PATIENCE_FOR_DNS: Duration = Duration::from_secs(2);
+
 pub struct Daemon {
     log: Log,
     config: Arc<Config>,
@@ -33,8 +36,9 @@ pub struct Daemon {
     log_format: LogFormat,
     budget: Budget,
     listeners: Listeners,
+    /// In the order of `config.pools`.
     pools: Vec<Supervised>,
-    resolver: Rc<Resolver>,
+    directory: Directory,
     health: Rc<Shared>,
     workers: Workers,
 }
@@ -42,7 +46,9 @@ pub struct Daemon {
 /// A configuration that can no longer fail to apply.
 struct Prepared {
     config: Arc<Config>,
-    rings: Vec<Rings>,
+    directory: Directory,
+    /// Each with its services resolved.
+    pools: Vec<(Arc<PoolConfig>, Rings)>,
     bound: NewlyBound,
 }
 
@@ -51,6 +57,7 @@ impl Daemon {
         let budget = Budget::claim(worker_count(&config));
         let config = Arc::new(config);
         check_room(budget, &config)?;
+        let changed = Rc::<Notify>::default();
         let mut daemon = Self {
             log,
             config: Arc::clone(&config),
@@ -59,9 +66,9 @@ impl Daemon {
             budget,
             listeners: Listeners::default(),
             pools: Vec::new(),
-            resolver: Rc::new(Resolver::new(config.nameservers.clone(), budget.lookups())),
+            directory: Directory::new(budget.lookups(), Rc::clone(&changed)),
             health: Rc::new(Shared {
-                changed: Notify::new(),
+                changed,
                 probes: Semaphore::new(budget.probes()),
             }),
             workers: Workers::start(budget).await?,
@@ -86,36 +93,34 @@ impl Daemon {
     async fn prepare(&self, config: Arc<Config>, source: &Source) -> Result<Prepared, Error> {
         let bound = self.listeners.bind_new(&config, self.budget.workers);
         let bound = bound.map_err(|problem| source.locate(problem))?;
-        let mut rings = Vec::new();
-        for pool in &config.pools {
-            rings.push(pool::rings_for(pool, &self.pools).await?);
+        let directory = self.directory.following(&config);
+        let _ = timeout(PATIENCE_FOR_DNS, directory.first_answers()).await;
+        let mut pools = Vec::new();
+        for pool in config.pools.iter().map(|pool| directory.resolve(pool)) {
+            let rings = pool::rings_for(&pool, &self.pools).await?;
+            pools.push((pool, rings));
         }
         Ok(Prepared {
             config,
-            rings,
+            directory,
+            pools,
             bound,
         })
     }
 
-    async fn commit(
-        &mut self,
-        Prepared {
+    async fn commit(&mut self, prepared: Prepared, patience: Duration) {
+        let Prepared {
             config,
-            rings,
+            directory,
+            pools,
             mut bound,
-        }: Prepared,
-        patience: Duration,
-    ) {
+        } = prepared;
         self.config = Arc::clone(&config);
+        self.directory = directory;
         self.generation += 1;
         self.log.set_level(config.log.level);
-        self.replace_pools(rings);
-        let first_verdicts = async {
-            for pool in &self.pools {
-                pool.first_verdicts().await;
-            }
-        };
-        let _ = timeout(patience, first_verdicts).await;
+        self.replace_pools(pools);
+        self.first_verdicts(patience).await;
 
         self.workers.capacity.set_limit(self.max_connections());
         let updates = snapshots(self.pools.iter_mut()).await;
@@ -132,24 +137,27 @@ impl Daemon {
         }
     }
 
-    fn replace_pools(&mut self, rings: Vec<Rings>) {
-        if self.resolver.nameservers() != self.config.nameservers {
-            self.resolver = Rc::new(Resolver::new(
-                self.config.nameservers.clone(),
-                self.budget.lookups(),
-            ));
-        }
+    async fn first_verdicts(&self, patience: Duration) {
+        let verdicts = async {
+            for pool in &self.pools {
+                pool.first_verdicts().await;
+            }
+        };
+        let _ = timeout(patience, verdicts).await;
+    }
+
+    fn replace_pools(&mut self, pools: Vec<(Arc<PoolConfig>, Rings)>) {
         let mut old = std::mem::take(&mut self.pools);
-        for (config, ring) in self.config.pools.iter().zip(rings) {
+        for (config, rings) in pools {
             let predecessor = old
                 .iter()
-                .position(|pool| self.config.continues(&pool.config, config));
+                .position(|pool| self.config.continues(&pool.config, &config));
             let predecessor = predecessor.map(|index| old.swap_remove(index));
             self.pools.push(Supervised::new(
-                Arc::clone(config),
-                ring,
+                config,
+                rings,
                 predecessor,
-                &self.resolver,
+                &self.directory.resolver,
                 &self.health,
             ));
         }
@@ -172,8 +180,39 @@ impl Daemon {
         self.health.changed.notified().await;
     }
 
-    /// Publishes the pools whose monitors have news.
+    /// Takes in the members that DNS has added or removed.
+    async fn follow_directory(&mut self) {
+        let mut has_changed = false;
+        for index in 0..self.pools.len() {
+            let (config, running) = (
+                self.directory.resolve(&self.config.pools[index]),
+                &self.pools[index].config,
+            );
+            if config.services.is_empty() || config.backends == running.backends {
+                continue;
+            }
+            match pool::rings_for(&config, &[]).await {
+                Ok(rings) => {
+                    let old = Some(self.pools.remove(index));
+                    self.pools.insert(
+                        index,
+                        Supervised::new(config, rings, old, &self.directory.resolver, &self.health),
+                    );
+                    has_changed = true;
+                }
+                Err(error) => {
+                    throttled!(warn, pool = config.name, %error, "cannot use what DNS answers; the members stay")
+                }
+            }
+        }
+        if has_changed {
+            self.first_verdicts(PATIENCE_AT_RELOAD).await;
+        }
+    }
+
+    /// Publishes the pools whose monitors or services have news.
     pub async fn publish_reports(&mut self) {
+        self.follow_directory().await;
         let updates = snapshots(self.pools.iter_mut().filter(|pool| pool.is_stale())).await;
         for update in &updates {
             self.listeners

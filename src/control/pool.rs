@@ -80,7 +80,8 @@ impl Supervised {
         let monitor = |backend: &BackendConfig| {
             let subject = Subject {
                 address: backend.address.clone(),
-                check: config.health,
+                check: config.health.clone(),
+                send_proxy: config.send_proxy,
                 resolver: Rc::clone(resolver),
             };
             if let Some(monitor) = inherited.remove(backend.name()) {
@@ -121,7 +122,8 @@ impl Supervised {
     pub fn is_stale(&self) -> bool {
         self.published.as_ref().is_none_or(|pool| {
             let mut pairs = self.monitors.iter().zip(&pool.entries);
-            pairs.any(|(monitor, entry)| monitor.status() != entry.status)
+            !Arc::ptr_eq(&pool.config, &self.config)
+                || pairs.any(|(monitor, entry)| monitor.status() != entry.status)
         })
     }
 

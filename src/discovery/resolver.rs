@@ -10,29 +10,41 @@ use hickory_resolver::lookup_ip::LookupIp;
 use hickory_resolver::net::NetError;
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::proto::op::Query;
-use hickory_resolver::proto::rr::{Name, RecordType};
+use hickory_resolver::proto::rr::{Name, RData, RecordType};
 use hickory_resolver::{Hosts, TokioResolver};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
+/// Bounds on an answer's TTL. Docker hands out ten minutes for addresses that change at any restart.
+pub const MIN_TTL: Duration = Duration::from_secs(1);
+const MAX_TTL: Duration = Duration::from_secs(10);
+
 const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(10);
-const MAX_ADDRESSES: usize = 16;
 
 /// The hosts file and the resolver settings change under a running container.
 const SOURCES_LIFETIME: Duration = Duration::from_secs(1);
 
-pub struct Found {
-    /// Sorted, so that the order of an answer never matters.
-    pub ips: Vec<IpAddr>,
+pub struct Found<T> {
+    /// Sorted, so that the order of an answer never matters, and not empty.
+    pub records: Vec<T>,
     pub ttl: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Target {
+    /// In lower case, with no dot at its end.
+    pub name: String,
+    pub port: u16,
+    pub priority: u16,
+    pub weight: u16,
 }
 
 pub struct Resolver {
     /// Empty for the system's.
     nameservers: Vec<SocketAddr>,
     sources: RefCell<Option<Rc<Sources>>>,
-    lookups: Semaphore,
+    lookups: Rc<Semaphore>,
 }
 
 struct Sources {
@@ -42,48 +54,89 @@ struct Sources {
 }
 
 impl Resolver {
-    pub fn new(nameservers: Vec<SocketAddr>, max_lookups: usize) -> Self {
+    pub(super) fn new(max_lookups: usize) -> Self {
+        Self {
+            nameservers: Vec::new(),
+            sources: RefCell::default(),
+            lookups: Rc::new(Semaphore::new(max_lookups)),
+        }
+    }
+
+    pub(super) fn with_nameservers(&self, nameservers: Vec<SocketAddr>) -> Self {
         Self {
             nameservers,
             sources: RefCell::default(),
-            lookups: Semaphore::new(max_lookups),
+            lookups: Rc::clone(&self.lookups),
         }
     }
 
-    pub fn nameservers(&self) -> &[SocketAddr] {
+    pub(super) fn nameservers(&self) -> &[SocketAddr] {
         &self.nameservers
     }
 
-    pub(super) async fn lookup(&self, host: &str) -> Result<Found, String> {
+    /// Addresses of `last` stay if the query for their family fails and the other one does not.
+    pub(super) async fn addresses(
+        &self,
+        host: &str,
+        last: &[IpAddr],
+    ) -> Result<Found<IpAddr>, String> {
         let name = Name::from_ascii(host).map_err(|error| error.to_string())?;
         let sources = self.sources();
-        let mut found = Found {
-            ips: sources.fixed_ips(&name),
-            ttl: Duration::MAX,
-        };
-        if found.ips.is_empty() {
-            let dns = sources
-                .dns
-                .as_ref()
-                .map_err(|error| format!("no resolver: {error}"))?;
-            let _permit = self.lookups.acquire().await;
-            // Boxed, or every backend's task would carry room for it.
-            let answer = timeout(LOOKUP_TIMEOUT, Box::pin(dns.lookup_ip(name))).await;
-            let answer = answer
-                .map_err(|_| "no answer".to_owned())?
-                .map_err(describe)?;
-            found.ips = answer.iter().collect();
-            found.ttl = answer
-                .valid_until()
-                .saturating_duration_since(Instant::now());
+        let fixed = sources.fixed_ips(&name);
+        if !fixed.is_empty() {
+            return Found::new(fixed, None);
         }
-        found.ips.sort_unstable();
-        found.ips.dedup();
-        found.ips.truncate(MAX_ADDRESSES);
-        if found.ips.is_empty() {
-            return Err("the answer has no address".to_owned());
+        let dns = sources.dns()?;
+        let answer = self.ask(dns.lookup_ip(name)).await.map_err(describe)?;
+        let mut ips: Vec<IpAddr> = answer.iter().collect();
+        for (family, is_ipv4) in [(RecordType::A, true), (RecordType::AAAA, false)] {
+            let is_of_family = |ip: &IpAddr| ip.is_ipv4() == is_ipv4;
+            if last.iter().any(is_of_family) && !ips.iter().any(is_of_family) {
+                let again = self
+                    .ask(dns.lookup(answer.query().name().clone(), family))
+                    .await;
+                if !again.is_err_and(|error| error.is_no_records_found()) {
+                    ips.extend(last.iter().copied().filter(is_of_family));
+                }
+            }
         }
-        Ok(found)
+        Found::new(ips, Some(answer.valid_until()))
+    }
+
+    pub(super) async fn targets(&self, service: &str) -> Result<Found<Target>, String> {
+        let name = Name::from_ascii(service).map_err(|error| error.to_string())?;
+        let answer = self
+            .ask(self.sources().dns()?.srv_lookup(name))
+            .await
+            .map_err(describe)?;
+        let targets = answer
+            .answers()
+            .iter()
+            .filter_map(|record| match &record.data {
+                RData::SRV(srv) if !srv.target.is_root() && srv.port != 0 => Some(Target {
+                    name: srv
+                        .target
+                        .to_lowercase()
+                        .to_ascii()
+                        .trim_end_matches('.')
+                        .to_owned(),
+                    port: srv.port,
+                    priority: srv.priority,
+                    weight: srv.weight,
+                }),
+                _ => None,
+            });
+        Found::new(targets.collect(), Some(answer.valid_until()))
+    }
+
+    async fn ask<T>(
+        &self,
+        query: impl Future<Output = Result<T, NetError>>,
+    ) -> Result<T, NetError> {
+        let _permit = self.lookups.acquire().await;
+        timeout(LOOKUP_TIMEOUT, query)
+            .await
+            .unwrap_or(Err(NetError::Timeout))
     }
 
     fn sources(&self) -> Rc<Sources> {
@@ -93,7 +146,28 @@ impl Resolver {
     }
 }
 
+impl<T: Ord> Found<T> {
+    fn new(mut records: Vec<T>, valid_until: Option<Instant>) -> Result<Self, String> {
+        if records.is_empty() {
+            return Err("the answer is empty".to_owned());
+        }
+        records.sort_unstable();
+        records.dedup();
+        let ttl = valid_until.map_or(MAX_TTL, |end| end.saturating_duration_since(Instant::now()));
+        Ok(Self {
+            records,
+            ttl: ttl.clamp(MIN_TTL, MAX_TTL),
+        })
+    }
+}
+
 impl Sources {
+    fn dns(&self) -> Result<&TokioResolver, String> {
+        self.dns
+            .as_ref()
+            .map_err(|error| format!("no resolver: {error}"))
+    }
+
     fn read(nameservers: &[SocketAddr]) -> Self {
         let (hosts, builder) = if nameservers.is_empty() {
             (

@@ -17,13 +17,17 @@ use streak::Streak;
 
 use crate::config::{Address, HealthCheck};
 use crate::discovery::{self, Answer, Resolver};
+use crate::key::proxy_protocol::Version;
 use crate::log::throttled;
 use crate::pool::{Backend, DialError, Entry, Health, Status};
+
+/// A pause differs from the interval by up to this part, so that probes never fall into step.
+const JITTER: f64 = 0.1;
 
 /// What all monitors share.
 pub struct Shared {
     /// Rung whenever a monitor has a new status.
-    pub changed: Notify,
+    pub changed: Rc<Notify>,
     pub probes: Semaphore,
 }
 
@@ -31,7 +35,8 @@ pub struct Shared {
 #[derive(Clone)]
 pub struct Subject {
     pub address: Address,
-    pub check: Option<HealthCheck>,
+    pub check: Option<Arc<HealthCheck>>,
+    pub send_proxy: Option<Version>,
     pub resolver: Rc<Resolver>,
 }
 
@@ -48,7 +53,7 @@ struct State {
     subject: Subject,
     shared: Rc<Shared>,
     status: watch::Sender<Status>,
-    answer: watch::Sender<Option<Answer>>,
+    answer: watch::Sender<Option<Answer<SocketAddr>>>,
     address_is_suspect: Notify,
 }
 
@@ -68,8 +73,8 @@ impl Monitor {
             ..
         } = &*self.state;
         let has_moved = old.address != subject.address;
-        if !has_moved && old.check == subject.check && Rc::ptr_eq(&old.resolver, &subject.resolver)
-        {
+        let asks_the_same = (&old.check, old.send_proxy) == (&subject.check, subject.send_proxy);
+        if !has_moved && asks_the_same && Rc::ptr_eq(&old.resolver, &subject.resolver) {
             return self;
         }
         let (status, answer) = match has_moved {
@@ -85,7 +90,7 @@ impl Monitor {
         backend: Arc<Backend>,
         subject: Subject,
         status: Status,
-        answer: Option<Answer>,
+        answer: Option<Answer<SocketAddr>>,
         shared: &Rc<Shared>,
     ) -> Self {
         let state = Rc::new(State {
@@ -136,7 +141,7 @@ impl Drop for Monitor {
 impl State {
     async fn run(self: Rc<Self>) -> Infallible {
         let judge = async {
-            match self.subject.check {
+            match &self.subject.check {
                 Some(check) => self.check(check).await,
                 None => self.trust().await,
             }
@@ -155,7 +160,7 @@ impl State {
             }
             Address::Host { name, port } => {
                 let resolver = &self.subject.resolver;
-                discovery::follow(
+                discovery::follow_host(
                     resolver,
                     (name, *port),
                     &self.answer,
@@ -181,16 +186,19 @@ impl State {
         }
     }
 
-    async fn check(&self, check: HealthCheck) -> Infallible {
+    async fn check(&self, check: &HealthCheck) -> Infallible {
         let mut streak = Streak::new(check, &self.status.borrow().health);
         let mut answers = self.answer.subscribe();
-        let count_dials = |streak: &mut Streak| {
+        let count_dials = |streak: &mut Streak<'_>| {
             self.address_is_suspect.notify_one();
             self.report(streak.dials_failed(self.backend.failed_dials()), None);
         };
+        // Every backend has its first probe at once; the second ones are spread over an interval.
+        let mut pause = 1.0 - (1.0 - JITTER) * fastrand::f64();
         loop {
             let addresses = self.addresses(&mut answers).await;
-            let next = Instant::now() + check.interval;
+            let next = Instant::now() + check.interval.mul_f64(pause);
+            pause = 1.0 + JITTER * (2.0 * fastrand::f64() - 1.0);
             self.probe(check, &mut streak, &addresses).await;
             loop {
                 tokio::select! {
@@ -203,7 +211,10 @@ impl State {
     }
 
     /// Waits until the backend has addresses, and meanwhile reports why it has none.
-    async fn addresses(&self, answers: &mut watch::Receiver<Option<Answer>>) -> Arc<[SocketAddr]> {
+    async fn addresses(
+        &self,
+        answers: &mut watch::Receiver<Option<Answer<SocketAddr>>>,
+    ) -> Arc<[SocketAddr]> {
         loop {
             match answers.borrow_and_update().clone() {
                 Some(Ok(addresses)) => return addresses,
@@ -214,9 +225,15 @@ impl State {
         }
     }
 
-    async fn probe(&self, check: HealthCheck, streak: &mut Streak, addresses: &Arc<[SocketAddr]>) {
+    async fn probe(
+        &self,
+        check: &HealthCheck,
+        streak: &mut Streak<'_>,
+        addresses: &Arc<[SocketAddr]>,
+    ) {
         let _permit = self.shared.probes.acquire().await;
-        match probe::first_open(addresses, check.timeout).await {
+        // Boxed, or every backend's task would carry room for it.
+        match Box::pin(probe::first_healthy(&self.subject, check, addresses)).await {
             Ok(open) => {
                 self.backend.record_success();
                 let mut working_first = addresses.to_vec();

@@ -5,16 +5,16 @@ use std::sync::Arc;
 use crate::config::HealthCheck;
 use crate::pool::Health;
 
-pub struct Streak {
-    check: HealthCheck,
+pub struct Streak<'a> {
+    check: &'a HealthCheck,
     /// `None` until the first probe, which decides at once.
     is_up: Option<bool>,
     /// Probes in a row that disagree with the verdict.
     against: u32,
 }
 
-impl Streak {
-    pub fn new(check: HealthCheck, health: &Health) -> Self {
+impl<'a> Streak<'a> {
+    pub fn new(check: &'a HealthCheck, health: &Health) -> Self {
         let is_up = (*health != Health::Unknown).then_some(*health == Health::Up);
         Self {
             check,
@@ -67,7 +67,9 @@ mod tests {
     /// Plays passed probes (`+`), failed probes (`-`) and failed dials (`d`), and marks each turn.
     fn turns(events: &str) -> String {
         let (interval, timeout) = (Duration::ZERO, Duration::ZERO);
-        let check = HealthCheck {
+        let check = &HealthCheck {
+            question: crate::config::Question::Nothing,
+            port: None,
             interval,
             timeout,
             rise: 2,

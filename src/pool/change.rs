@@ -83,13 +83,11 @@ fn differences((old, old_status): Facts<'_>, (new, new_status): Facts<'_>) -> Ve
     let mut differences = Vec::new();
     if old.address != new.address {
         differences.push(format!("now at {}", new.address_text()));
-    } else if old_status.addresses.first() != new_status.addresses.first() {
-        differences.extend(
-            new_status
-                .addresses
-                .first()
-                .map(|address| format!("now at {address}")),
-        );
+    } else if let (Some(before), Some(after)) =
+        (old_status.addresses.first(), new_status.addresses.first())
+        && before != after
+    {
+        differences.push(format!("now at {after}"));
     }
     if old.member.weight() != new.member.weight() {
         differences.push(format!(
@@ -98,9 +96,9 @@ fn differences((old, old_status): Facts<'_>, (new, new_status): Facts<'_>) -> Ve
             new.member.weight()
         ));
     }
-    if old.backup != new.backup {
+    if old.priority != new.priority {
         differences.push(
-            if new.backup {
+            if new.priority > 0 {
                 "now a backup"
             } else {
                 "no longer a backup"

@@ -4,10 +4,12 @@ mod adaptive;
 mod backend;
 mod change;
 mod dial_error;
+mod gate;
 mod movement;
 mod place;
 mod slow_start;
 mod tier;
+mod written_key;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -17,11 +19,13 @@ pub use adaptive::{ADAPTIVE_STEP, Shedding};
 pub use backend::{Backend, Seat};
 pub use change::Change;
 pub use dial_error::DialError;
+pub use gate::{ClientPass, Denial, Gate, PoolPass};
 pub use movement::{Movement, SAMPLES};
 pub use place::Refusal;
 use slow_start::Arrival;
 pub use tier::Rings;
 use tier::Tier;
+pub use written_key::WrittenKey;
 
 use crate::config::{BackendConfig, PoolConfig};
 use crate::ring::{Key, Ring};
@@ -54,6 +58,7 @@ pub struct Pool {
     pub config: Arc<PoolConfig>,
     /// In the order of `config.backends`.
     pub entries: Vec<Entry>,
+    pub gate: Arc<Gate>,
     arrivals: Vec<Arrival>,
     /// None is empty, and each is used only once all before it have failed.
     tiers: Vec<Tier>,
@@ -71,6 +76,9 @@ impl Pool {
         let mut pool = Self {
             config,
             entries,
+            gate: previous
+                .map(|pool| Arc::clone(&pool.gate))
+                .unwrap_or_default(),
             arrivals: Vec::new(),
             tiers: Vec::new(),
         };

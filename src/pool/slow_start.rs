@@ -3,7 +3,7 @@
 //! Each key has one lot from 0 to 1, the same for every backend. It goes to a warming backend once
 //! that much of `slow_start` has passed, and so it moves once.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::Instant;
 
 use super::tier::Tier;
@@ -34,13 +34,13 @@ pub(super) fn arrivals(pool: &Pool, previous: Option<&Pool>, now: Instant) -> Ve
     let backends = &pool.config.backends;
     let past = |index: usize| earlier.get(backends[index].name()).copied();
     // Warming up needs another backend to hold the keys meanwhile.
-    let has_company = |is_backup: bool| {
-        let stays = |index: usize| {
-            pool.is_live(index) && past(index).is_some_and(|(arrival, _)| arrival != Arrival::Away)
-        };
-        (0..backends.len()).any(|index| backends[index].backup == is_backup && stays(index))
+    let stays = |&index: &usize| {
+        pool.is_live(index) && past(index).is_some_and(|(arrival, _)| arrival != Arrival::Away)
     };
-    let has_company = [false, true].map(has_company);
+    let manned: HashSet<u8> = (0..backends.len())
+        .filter(stays)
+        .map(|index| backends[index].priority)
+        .collect();
 
     let arrival = |index: usize| {
         let is_founder = previous.is_none()
@@ -52,7 +52,7 @@ pub(super) fn arrivals(pool: &Pool, previous: Option<&Pool>, now: Instant) -> Ve
             _ if !pool.is_live(index) => Arrival::Away,
             Some((arrival, _)) if arrival != Arrival::Away => arrival,
             _ if pool.config.ring.slow_start.is_none()
-                || !has_company[usize::from(backends[index].backup)] =>
+                || !manned.contains(&backends[index].priority) =>
             {
                 Arrival::Settled
             }

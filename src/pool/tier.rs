@@ -1,4 +1,4 @@
-//! Sorts a pool's backends into tiers: up before down, and within each, primaries before backups.
+//! Sorts a pool's backends into tiers: up before down, and within each, by priority.
 
 use std::time::Instant;
 
@@ -6,10 +6,10 @@ use super::Pool;
 use crate::config::{PoolConfig, WhenAllDown};
 use crate::ring::{self, Member, Ring};
 
-/// A pool's rings with every backend up. Backups have their own, so that they take no share from
-/// the primaries. Both list every backend, those of the other kind with no weight.
+/// A pool's rings with every backend up. Each priority has its own, so that backups take no share
+/// from the others.
 #[derive(Clone)]
-pub struct Rings([Ring; 2]);
+pub struct Rings(Vec<Ring>);
 
 pub(super) struct Tier {
     pub ring: Ring,
@@ -20,19 +20,23 @@ pub(super) struct Tier {
 }
 
 impl Rings {
-    /// Slow for a large pool. Parsing has checked that it will succeed.
+    /// Slow for a large pool.
     pub fn build(config: &PoolConfig) -> Result<Self, ring::Error> {
-        let [primaries, backups] = config
+        let ring = |members| Ring::new(config.ring.scheme.clone(), members);
+        config
             .ring_members()
-            .map(|members| Ring::new(config.ring.scheme.clone(), members));
-        Ok(Self([primaries?, backups?]))
+            .into_iter()
+            .map(ring)
+            .collect::<Result<_, _>>()
+            .map(Self)
     }
 
     pub fn suit(&self, config: &PoolConfig) -> bool {
         let suits = |(ring, members): (&Ring, Vec<Member>)| {
             *ring.scheme() == config.ring.scheme && ring.members() == members
         };
-        self.0.iter().zip(config.ring_members()).all(suits)
+        let members = config.ring_members();
+        self.0.len() == members.len() && self.0.iter().zip(members).all(suits)
     }
 }
 

@@ -4,7 +4,6 @@
 use std::collections::{BTreeMap, HashSet};
 use std::convert::Infallible;
 use std::future::pending;
-use std::hash::{BuildHasher, RandomState};
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Duration;
@@ -38,16 +37,11 @@ pub async fn watch_over(door: &Door, mut published: watch::Receiver<()>) -> Infa
     // A random start keeps workers and replicas from closing in step.
     let mut closings = Closings {
         due: BTreeMap::new(),
-        phase: RandomState::new().hash_one(()),
+        phase: fastrand::u64(..),
     };
     loop {
         let now = Instant::now();
-        let is_warming = door
-            .published
-            .snapshot
-            .load()
-            .pool
-            .is_warming(now.into_std());
+        let is_warming = door.pool().is_warming(now.into_std());
         sweep(door, &mut closings).await;
         loop {
             tokio::select! {
@@ -67,16 +61,16 @@ async fn at(time: Option<Instant>) {
 }
 
 async fn sweep(door: &Door, closings: &mut Closings) {
-    let ids: Vec<usize> = door.records.borrow().iter().map(|(id, _)| id).collect();
+    let ids = door.ids();
     if ids.is_empty() {
         return;
     }
-    let pool = Arc::clone(&door.published.snapshot.load().pool);
+    let pool = door.pool();
     let live: HashSet<*const Backend> = pool.live_backends().map(Arc::as_ptr).collect();
     for batch in ids.chunks(BATCH) {
         let now = Instant::now();
         for &id in batch {
-            if let Some(record) = door.records.borrow().get(id) {
+            if let Some(record) = &door.record(id) {
                 door.set_displaced(record, is_displaced(record, &pool, &live, now));
                 closings.consider(record, pool.config.displaced, now);
             }
@@ -129,7 +123,7 @@ impl Closings {
 
     /// A connection is spared if its key has come back, or the policy has changed.
     fn close_due(&mut self, door: &Door) {
-        let is_closing = door.published.snapshot.load().pool.config.displaced != Displaced::Keep;
+        let is_closing = door.config().displaced != Displaced::Keep;
         let due = self
             .due
             .extract_if(..=(Instant::now(), u64::MAX), |_, _| true)
@@ -137,7 +131,7 @@ impl Closings {
         for record in due.filter_map(|(_, record)| record.upgrade()) {
             record.has_closing_time.set(false);
             if is_closing && record.is_displaced.get() {
-                record.close(End::Displaced);
+                record.stop(End::Displaced);
             }
         }
     }

@@ -1,5 +1,5 @@
 use std::cell::RefCell;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,6 +10,8 @@ use slab::Slab;
 use super::Snapshot;
 use super::record::Record;
 use super::worker::Worker;
+use crate::config::PoolConfig;
+use crate::pool::Pool;
 
 /// What control and the workers share about one listener. Connections keep this and not a
 /// snapshot, so that an old ring is freed at once.
@@ -22,10 +24,26 @@ pub struct Published {
 pub struct Door {
     pub worker: Rc<Worker>,
     pub published: Arc<Published>,
-    pub records: RefCell<Slab<Rc<Record>>>,
+    pub records: RefCell<Slab<Weak<Record>>>,
 }
 
 impl Door {
+    pub fn pool(&self) -> Arc<Pool> {
+        Arc::clone(&self.published.snapshot.load().pool)
+    }
+
+    pub fn config(&self) -> Arc<PoolConfig> {
+        Arc::clone(&self.published.snapshot.load().pool.config)
+    }
+
+    pub fn record(&self, id: usize) -> Option<Rc<Record>> {
+        self.records.borrow().get(id)?.upgrade()
+    }
+
+    pub fn ids(&self) -> Vec<usize> {
+        self.records.borrow().iter().map(|(id, _)| id).collect()
+    }
+
     pub fn set_displaced(&self, record: &Record, is_displaced: bool) {
         match (record.is_displaced.replace(is_displaced), is_displaced) {
             (false, true) => self.published.displaced.fetch_add(1, Relaxed),

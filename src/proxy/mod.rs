@@ -2,11 +2,14 @@
 
 mod budget;
 mod connection;
+mod dial;
 mod displace;
 mod door;
 mod end;
 mod listener;
+mod opening;
 mod record;
+mod waiting;
 mod worker;
 
 use std::sync::Arc;

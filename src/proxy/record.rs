@@ -1,22 +1,33 @@
-//! What a worker knows about a connection from outside its task.
+//! All that a worker knows about a connection. Its task only drives it.
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::net::SocketAddr;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
-use tokio::task::AbortHandle;
+use tokio::task::{AbortHandle, spawn_local};
 
+use super::door::Door;
 use super::end::End;
 use crate::config::PoolConfig;
-use crate::pool::{Backend, Seat};
+use crate::pool::{Backend, ClientPass, PoolPass, Seat};
+use crate::relay::Relay;
 use crate::ring::Key;
+use crate::text::Printable;
 
+/// Dropping it closes both legs and logs the end, so even a cancelled task is accounted for.
 pub struct Record {
-    pub peer: SocketAddr,
+    pub door: Rc<Door>,
+    /// Its place in the door's records.
+    pub id: usize,
+    /// The socket's peer, until a PROXY header names another.
+    pub client: Cell<SocketAddr>,
     pub opened: Instant,
     /// Unset if the key is the client's address.
     pub key: OnceCell<Box<[u8]>>,
+    pub client_pass: Cell<Option<Box<ClientPass>>>,
+    pub pool_pass: Cell<Option<PoolPass>>,
     /// At the backend that it is connected to, or is dialling.
     pub seat: RefCell<Option<Seat>>,
     /// The key's owner, if dialling it failed and it has been the owner ever since.
@@ -24,31 +35,53 @@ pub struct Record {
     pub is_spilled: Cell<bool>,
     pub is_displaced: Cell<bool>,
     pub has_closing_time: Cell<bool>,
-    pub task: OnceCell<AbortHandle>,
+    pub relay: RefCell<Option<Relay>>,
     pub end: Cell<End>,
+    task: Cell<Option<AbortHandle>>,
 }
 
 impl Record {
-    pub fn new(peer: SocketAddr) -> Self {
-        Self {
-            peer,
-            opened: Instant::now(),
+    /// Also says whether the descriptor limit has room for it.
+    pub fn open(door: &Rc<Door>, client: SocketAddr, opened: Instant) -> (Rc<Self>, bool) {
+        let record = Rc::new_cyclic(|record| Self {
+            door: Rc::clone(door),
+            id: door.records.borrow_mut().insert(record.clone()),
+            client: Cell::new(client),
+            opened,
             key: OnceCell::new(),
+            client_pass: Cell::new(None),
+            pool_pass: Cell::new(None),
             seat: RefCell::new(None),
             failed_owner: Cell::new(None),
             is_spilled: Cell::new(false),
             is_displaced: Cell::new(false),
             has_closing_time: Cell::new(false),
-            task: OnceCell::new(),
+            relay: RefCell::new(None),
             end: Cell::new(End::Shutdown),
-        }
+            task: Cell::new(None),
+        });
+        (record, door.worker.capacity.enter())
     }
 
     pub fn key(&self, config: &PoolConfig) -> Key<'_> {
         match self.key.get() {
             Some(bytes) => Key::Bytes(bytes),
-            None => Key::Address(config.key.network.of(self.peer.ip())),
+            None => Key::Address(config.key.network.of(self.client.get().ip())),
         }
+    }
+
+    pub fn key_text(&self, config: &PoolConfig) -> String {
+        match self.key(config) {
+            Key::Bytes(bytes) => Printable(bytes).to_string(),
+            Key::Address(address) => address.to_canonical().to_string(),
+        }
+    }
+
+    pub fn client_address(&self) -> SocketAddr {
+        SocketAddr::new(
+            self.client.get().ip().to_canonical(),
+            self.client.get().port(),
+        )
     }
 
     pub fn backend(&self) -> Option<Arc<Backend>> {
@@ -58,11 +91,56 @@ impl Record {
             .map(|seat| Arc::clone(&seat.backend))
     }
 
-    /// Resets both legs.
-    pub fn close(&self, end: End) {
+    pub fn spawn(&self, task: impl Future<Output = ()> + 'static) {
+        self.task.set(Some(spawn_local(task).abort_handle()));
+    }
+
+    /// Lets go of the task's hold on this record. If that was the last, both legs are reset.
+    pub fn stop(&self, end: End) {
         self.end.set(end);
-        if let Some(task) = self.task.get() {
+        if let Some(task) = self.task.take() {
             task.abort();
         }
+    }
+
+    fn log(&self, config: &PoolConfig, key: Option<String>, backend: Option<&Backend>) {
+        let relay = self.relay.borrow();
+        tracing::info!(
+            pool = config.name,
+            client = %self.client_address(),
+            key,
+            backend = backend.map(|backend| &*backend.name),
+            spilled = self.is_spilled.get().then_some(true),
+            bytes_to_backend = relay.as_ref().map_or(0, |relay| relay.backend.sent()),
+            bytes_to_client = relay.as_ref().map_or(0, |relay| relay.client.sent()),
+            duration_ms = self.opened.elapsed().as_millis() as u64,
+            end = self.end.get().name(),
+            "connection ended"
+        );
+    }
+}
+
+impl Drop for Record {
+    fn drop(&mut self) {
+        let snapshot = self.door.published.snapshot.load();
+        let config = &snapshot.pool.config;
+        // Whoever reads the line may count on its places being free.
+        self.client_pass.take();
+        self.pool_pass.take();
+        let seat = self.seat.take();
+        let backend = seat
+            .filter(|_| self.relay.borrow().is_some())
+            .map(|seat| Arc::clone(&seat.backend));
+        if snapshot.log.connections {
+            self.log(
+                config,
+                snapshot.log.keys.then(|| self.key_text(config)),
+                backend.as_deref(),
+            );
+        }
+        self.relay.take();
+        self.door.set_displaced(self, false);
+        self.door.records.borrow_mut().remove(self.id);
+        self.door.worker.capacity.leave();
     }
 }

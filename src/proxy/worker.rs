@@ -1,7 +1,8 @@
 //! One thread and one runtime for each core. A connection stays on the worker that accepted it.
 
+use std::cell::RefCell;
 use std::io;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -11,6 +12,8 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_local;
 
 use super::listener::Assignment;
+use super::record::Record;
+use super::waiting::Waiting;
 use super::{Budget, Capacity};
 use crate::log::throttled;
 use crate::relay::Scratch;
@@ -22,6 +25,9 @@ const TICK: Duration = Duration::from_secs(1);
 pub(super) struct Worker {
     pub scratch: Scratch,
     pub capacity: Arc<Capacity>,
+    pub waiting: Waiting,
+    /// Connections whose backend leg has no keepalive yet, of this tick and of the last.
+    young: RefCell<[Vec<Weak<Record>>; 2]>,
 }
 
 /// Dropping it ends every connection that is still open.
@@ -46,8 +52,13 @@ impl Workers {
             let work = move || match LocalRuntime::new() {
                 Ok(runtime) => {
                     let _ = started.send(Ok(()));
-                    let scratch = Scratch::new(budget.pipes_per_worker());
-                    runtime.block_on(Rc::new(Worker { scratch, capacity }).run(assignments));
+                    let worker = Worker {
+                        scratch: Scratch::new(budget.pipes_per_worker()),
+                        capacity,
+                        waiting: Waiting::default(),
+                        young: RefCell::default(),
+                    };
+                    runtime.block_on(Rc::new(worker).run(assignments));
                 }
                 Err(error) => drop(started.send(Err(error))),
             };
@@ -74,16 +85,32 @@ impl Drop for Workers {
 
 impl Worker {
     async fn run(self: Rc<Self>, mut assignments: mpsc::UnboundedReceiver<Assignment>) {
-        spawn_local(Rc::clone(&self).report_pipe_shortages());
+        spawn_local(Rc::clone(&self).tick());
         while let Some(assignment) = assignments.recv().await {
             spawn_local(assignment.serve(Rc::clone(&self)));
         }
     }
 
-    async fn report_pipe_shortages(self: Rc<Self>) {
+    /// Most connections are gone within a tick, and never pay for keepalive.
+    pub fn keep_alive_later(&self, record: &Rc<Record>) {
+        self.young.borrow_mut()[0].push(Rc::downgrade(record));
+    }
+
+    fn start_keepalives(&self) {
+        let [newer, older] = self.young.take();
+        self.young.borrow_mut()[1] = newer;
+        for record in older.iter().filter_map(Weak::upgrade) {
+            if let Some(relay) = &*record.relay.borrow() {
+                relay.backend.keep_alive();
+            }
+        }
+    }
+
+    async fn tick(self: Rc<Self>) {
         let mut reported = 0;
         loop {
             tokio::time::sleep(TICK).await;
+            self.start_keepalives();
             let total = self.scratch.pipes.shortages();
             if total > reported {
                 throttled!(

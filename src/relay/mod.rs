@@ -11,11 +11,11 @@ mod sys;
 mod watchdog;
 
 use std::cell::RefCell;
-use std::future::poll_fn;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::Instant;
 
-use tokio::time::{Instant, Sleep, sleep};
+use tokio::time::{Sleep, sleep};
 
 use flow::{Flow, Pumped};
 pub use pipe::Pipes;
@@ -68,62 +68,53 @@ pub enum Outcome {
     HalfClosed,
 }
 
-pub struct Relay<'a> {
-    client: &'a Socket,
-    backend: &'a Socket,
-    scratch: &'a Scratch,
+pub struct Relay {
+    pub client: Socket,
+    pub backend: Socket,
     to_backend: Flow,
     to_client: Flow,
     watchdog: Watchdog,
+    /// Only while the watchdog wants a sample.
+    alarm: Option<Pin<Box<Sleep>>>,
     /// The first failure, since the second is often its echo.
     failure: Option<Outcome>,
 }
 
-enum Step {
+pub enum Step {
     Done(Outcome),
     /// There is more to move, after the worker's other connections have had a turn.
     Yield,
 }
 
-impl<'a> Relay<'a> {
-    /// `opening` is what has already been read from the client.
+impl Relay {
+    /// `opening` is what the backend gets first.
     pub fn new(
-        (client, backend): (&'a Socket, &'a Socket),
+        (client, backend): (Socket, Socket),
         opening: Vec<u8>,
-        scratch: &'a Scratch,
         mode: Mode,
         timeouts: Timeouts,
     ) -> Self {
         Self {
             client,
             backend,
-            scratch,
             to_backend: Flow::new(opening, mode),
             to_client: Flow::new(Vec::new(), mode),
             watchdog: Watchdog::new(timeouts),
+            alarm: None,
             failure: None,
         }
     }
 
-    pub async fn run(&mut self) -> Outcome {
-        let mut alarm = pin!(sleep(self.watchdog.next_pause().unwrap_or_default()));
-        loop {
-            match poll_fn(|cx| self.poll_step(cx, alarm.as_mut())).await {
-                Step::Done(outcome) => return outcome,
-                Step::Yield => tokio::task::yield_now().await,
-            }
-        }
-    }
-
-    fn poll_step(&mut self, cx: &mut Context<'_>, alarm: Pin<&mut Sleep>) -> Poll<Step> {
-        let pumped = self.pump(cx);
+    /// All state is in the relay and none in a future, so it can change hands between two calls.
+    pub fn poll(&mut self, cx: &mut Context<'_>, scratch: &Scratch) -> Poll<Step> {
+        let pumped = self.pump(cx, scratch);
         let phase = self.phase();
         if phase == Phase::Delivering && self.is_delivered() {
             return Poll::Ready(Step::Done(self.failure.unwrap_or(Outcome::Finished)));
         }
         self.client.flush_fin();
         self.backend.flush_fin();
-        if self.has_gone_quiet(cx, phase, alarm) {
+        if self.has_gone_quiet(cx, phase) {
             let timeout = match phase {
                 Phase::Open => Outcome::Idle,
                 _ => Outcome::HalfClosed,
@@ -136,12 +127,12 @@ impl<'a> Relay<'a> {
         }
     }
 
-    fn pump(&mut self, cx: &mut Context<'_>) -> Pumped {
-        let (client, backend) = (self.client, self.backend);
+    fn pump(&mut self, cx: &mut Context<'_>, scratch: &Scratch) -> Pumped {
+        let (client, backend) = (&self.client, &self.backend);
         client.refresh(cx);
         backend.refresh(cx);
-        let upstream = self.to_backend.pump(cx, client, backend, self.scratch);
-        let downstream = self.to_client.pump(cx, backend, client, self.scratch);
+        let upstream = self.to_backend.pump(cx, client, backend, scratch);
+        let downstream = self.to_client.pump(cx, backend, client, scratch);
         self.failure = self
             .failure
             .or(client.fault().map(Outcome::ClientFailed))
@@ -151,7 +142,7 @@ impl<'a> Relay<'a> {
 
     fn phase(&self) -> Phase {
         let is_over = |flow: &Flow, to: &Socket| flow.has_ended() || to.fault().is_some();
-        if is_over(&self.to_backend, self.backend) && is_over(&self.to_client, self.client) {
+        if is_over(&self.to_backend, &self.backend) && is_over(&self.to_client, &self.client) {
             Phase::Delivering
         } else if self.client.is_closing() || self.backend.is_closing() {
             Phase::HalfClosed
@@ -163,36 +154,37 @@ impl<'a> Relay<'a> {
     /// Whether closing now would lose nothing. A reset discards what the kernel has yet to
     /// deliver, and so does the end of a container.
     fn is_delivered(&self) -> bool {
-        [self.client, self.backend].into_iter().all(|socket| {
+        [&self.client, &self.backend].into_iter().all(|socket| {
             let is_safe = self.failure.is_none() && socket.sent() < LONG_STREAM_BYTES;
             is_safe || socket.fault().is_some() || socket.unacknowledged() == 0
         })
     }
 
-    fn has_gone_quiet(
-        &mut self,
-        cx: &mut Context<'_>,
-        phase: Phase,
-        mut alarm: Pin<&mut Sleep>,
-    ) -> bool {
+    fn has_gone_quiet(&mut self, cx: &mut Context<'_>, phase: Phase) -> bool {
         if self.client.is_cut() || self.backend.is_cut() {
             self.watchdog.hurry();
         }
-        if let Some(pause) = self.watchdog.enter(phase) {
-            alarm.as_mut().reset(Instant::now() + pause);
+        if self.watchdog.enter(phase) {
+            self.set_alarm();
         }
-        while self.watchdog.is_set() && alarm.as_mut().poll(cx).is_ready() {
-            // Most connections are gone before their first alarm, and never pay for keepalive.
-            self.backend.keep_alive();
-            let now = Instant::now();
+        while self
+            .alarm
+            .as_mut()
+            .is_some_and(|alarm| alarm.as_mut().poll(cx).is_ready())
+        {
             let delivered = self.client.delivered() + self.backend.delivered();
-            if self.watchdog.has_expired(delivered, now.into_std()) {
+            if self.watchdog.has_expired(delivered, Instant::now()) {
                 return true;
             }
-            if let Some(pause) = self.watchdog.next_pause() {
-                alarm.as_mut().reset(now + pause);
-            }
+            self.set_alarm();
         }
         false
+    }
+
+    fn set_alarm(&mut self) {
+        self.alarm = self
+            .watchdog
+            .next_pause()
+            .map(|pause| Box::pin(sleep(pause)));
     }
 }

@@ -60,7 +60,6 @@ pub struct Socket {
     readable: Cell<bool>,
     writable: Cell<bool>,
     closing: Cell<bool>,
-    kept_alive: Cell<bool>,
     fault: Cell<Option<Fault>>,
     fin: Cell<Fin>,
 }
@@ -93,7 +92,6 @@ impl Socket {
             readable: Cell::new(false),
             writable: Cell::new(false),
             closing: Cell::new(false),
-            kept_alive: Cell::new(false),
             fault: Cell::new(None),
             fin: Cell::new(Fin::NotDue),
         })
@@ -229,10 +227,12 @@ impl Socket {
         }
     }
 
-    pub(super) fn keep_alive(&self) {
-        if !self.kept_alive.replace(true) {
-            let _ = sys::keep_alive(self.fd.get_ref());
-        }
+    pub fn keep_alive(&self) {
+        let _ = sys::keep_alive(self.fd.get_ref());
+    }
+
+    pub fn local_address(&self) -> Option<SocketAddr> {
+        self.fd.get_ref().local_addr().ok()?.as_socket()
     }
 
     fn take_error(&self) -> Option<Errno> {

@@ -5,11 +5,10 @@ use std::time::{Duration, Instant};
 
 /// How long a peer may take nothing of what came before a reset.
 const RESET_GRACE: Duration = Duration::from_secs(1);
-const FIRST_PAUSE: Duration = Duration::from_secs(5);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
 
-/// A timeout fires late by at most one sample.
-const SAMPLES_PER_TIMEOUT: u32 = 8;
+/// A timeout fires late by at most two samples.
+const SAMPLES_PER_TIMEOUT: u32 = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Timeouts {
@@ -37,14 +36,10 @@ impl Watchdog {
     pub fn new(timeouts: Timeouts) -> Self {
         Self {
             timeouts,
-            phase: Some(Phase::Open),
+            phase: None,
             samples: 0,
             quiet_since: None,
         }
-    }
-
-    pub fn is_set(&self) -> bool {
-        self.samples == 0 || self.limit().is_some()
     }
 
     /// One side is gone for good, so the other gets little patience.
@@ -55,14 +50,13 @@ impl Watchdog {
         }
     }
 
-    /// If this starts a new wait, the pause before its first sample.
-    pub fn enter(&mut self, phase: Phase) -> Option<Duration> {
-        if self.phase.replace(phase) == Some(phase) {
-            return None;
+    /// Whether this starts a new wait.
+    pub fn enter(&mut self, phase: Phase) -> bool {
+        let is_new = self.phase.replace(phase) != Some(phase);
+        if is_new {
+            (self.samples, self.quiet_since) = (0, None);
         }
-        self.samples = 0;
-        self.quiet_since = None;
-        self.next_pause()
+        is_new
     }
 
     /// Takes a sample of how many bytes the peers have acknowledged.
@@ -79,17 +73,13 @@ impl Watchdog {
         }
     }
 
-    /// Even a wait with no limit is sampled once.
     pub fn next_pause(&self) -> Option<Duration> {
-        let regular = self
-            .limit()
-            .map(|limit| (limit / SAMPLES_PER_TIMEOUT).max(SHORTEST_PAUSE));
-        let early = match self.phase {
+        let regular = (self.limit()? / SAMPLES_PER_TIMEOUT).max(SHORTEST_PAUSE);
+        Some(match self.phase {
             // No event announces an acknowledgement, so look often at first.
-            Some(Phase::Delivering) => Some(SHORTEST_PAUSE * (1 << self.samples.min(8))),
-            _ => (self.samples == 0).then_some(FIRST_PAUSE),
-        };
-        regular.into_iter().chain(early).min()
+            Some(Phase::Delivering) => regular.min(SHORTEST_PAUSE * (1 << self.samples.min(8))),
+            _ => regular,
+        })
     }
 
     fn limit(&self) -> Option<Duration> {
@@ -108,20 +98,19 @@ mod tests {
     const MINUTE: Duration = Duration::from_secs(60);
 
     fn watchdog(idle: Option<Duration>) -> Watchdog {
-        Watchdog::new(Timeouts {
+        let mut watchdog = Watchdog::new(Timeouts {
             idle,
             half_close: 5 * MINUTE,
-        })
+        });
+        watchdog.enter(Phase::Open);
+        watchdog
     }
 
     #[test]
-    fn without_an_idle_timeout_an_open_connection_is_sampled_once() {
+    fn without_an_idle_timeout_an_open_connection_needs_no_timer() {
         let mut watchdog = watchdog(None);
-        assert!(watchdog.is_set());
-        assert!(!watchdog.has_expired(0, Instant::now()));
-        assert!(!watchdog.is_set());
-        assert_eq!(watchdog.enter(Phase::HalfClosed), Some(FIRST_PAUSE));
-        assert!(watchdog.is_set());
+        assert_eq!(watchdog.next_pause(), None);
+        assert!(watchdog.enter(Phase::HalfClosed) && watchdog.next_pause().is_some());
     }
 
     #[test]
@@ -138,8 +127,12 @@ mod tests {
         let mut watchdog = watchdog(None);
         watchdog.enter(Phase::HalfClosed);
         watchdog.hurry();
-        assert_eq!(watchdog.enter(Phase::HalfClosed), Some(RESET_GRACE / 8));
+        assert!(watchdog.enter(Phase::HalfClosed));
+        assert_eq!(
+            watchdog.next_pause(),
+            Some(RESET_GRACE / SAMPLES_PER_TIMEOUT)
+        );
         watchdog.hurry();
-        assert_eq!(watchdog.enter(Phase::HalfClosed), None);
+        assert!(!watchdog.enter(Phase::HalfClosed));
     }
 }

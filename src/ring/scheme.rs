@@ -127,6 +127,14 @@ impl Scheme {
         }
     }
 
+    /// Whether it reproduces another system.
+    pub(crate) fn is_copy(&self) -> bool {
+        !matches!(
+            self,
+            Self::Md5 { .. } | Self::Rendezvous | Self::Shards { .. }
+        )
+    }
+
     /// Whether a member's points depend on which others are up.
     pub(crate) fn rebuilds_when_down(&self) -> bool {
         matches!(self, Self::Maglev | Self::EnvoyRing | Self::Ketama)

@@ -108,6 +108,30 @@ fn wrong_settings_are_refused_with_advice() {
             "ring = { scheme = 'shards', pins.'127.0.0.1:9001' = ['9-1'] }",
             "out of range",
         ),
+        ("key.from = 'http_header'", "header is missing"),
+        (
+            "key = { from = 'http_header', header = 'X-User:' }",
+            "no colon",
+        ),
+        (
+            "key = { from = 'tls_sni', strip = true }",
+            "strip has no effect with from = \"tls_sni\"",
+        ),
+        (
+            "health.path = '/'",
+            "path has no effect with check = \"tcp\"",
+        ),
+        (
+            "health = { check = 'http', path = \"/ HTTP/1.1\\r\\n\" }",
+            "a path such as",
+        ),
+        (
+            "health = { check = 'send_expect', send = 'a' }",
+            "expect is missing",
+        ),
+        ("deny = ['127.0.0.0/33']", "IP addresses or networks"),
+        ("allow = []", "allow is empty"),
+        ("send_proxy = true", "v1, v2"),
         ("ring.max_load = 0.9", "from 1 to 1000"),
         ("ring.max_load = nan", "from 1 to 1000"),
         ("listen = '127.0.0.1:1'", "4:1: invalid TOML: duplicate key"),
@@ -139,6 +163,18 @@ fn wrong_backends_are_refused_with_advice() {
         ("'localhost:7000'", "where the pool itself listens"),
         ("'a:1', 'a:1'", "3:20: two backends are named \"a:1\""),
         ("{ name = 'a' }", "address is missing"),
+        ("{ dns = 'a.test' }", "add the port"),
+        ("{ dns = '127.0.0.1:1' }", "use address"),
+        (
+            "{ dns = 'a.test:1', name = 'a' }",
+            "name has no effect with dns",
+        ),
+        ("{ dns = 'a.test:1', weight = 65535 }", "lower the weights"),
+        ("{ srv = '_a._tcp.test:1' }", "with no port"),
+        (
+            "{ srv = '_a._tcp.test', weight = 2 }",
+            "whose records have weights",
+        ),
         (
             "{ address = 'a:1', id = 1 }",
             "id has no effect with scheme = \"md5\"",

@@ -2,13 +2,18 @@
 
 #![cfg(target_os = "linux")]
 
+mod access;
+mod checks;
 mod demo;
+mod discovery;
 mod displaced;
 mod health;
 mod keys;
 mod load;
 mod logs;
 mod names;
+mod protocols;
+mod proxy_protocol;
 mod relay;
 mod reload;
 mod resources;

@@ -9,22 +9,22 @@ fn a_name_may_resolve_late_change_its_address_and_then_fail() {
     let config = dns.setting() + &pool([a.to_string(), named]) + BY_LINE;
     let key = key_of(&config, "b");
     for checks in [QUICK_CHECKS, NO_CHECKS] {
-        dns.answer(None);
+        dns.serve([]);
         let daemon = Daemon::start(&(config.clone() + checks));
         daemon.log.wait_for("b down (cannot resolve b.test");
         assert_eq!(daemon.owner_of(&key), "a");
 
-        dns.answer(Some(old.address.ip()));
+        dns.serve([address_record("b.test", old.address.ip())]);
         daemon.log.wait_for("live=2");
         assert_eq!(daemon.owner_of(&key), "old");
 
-        dns.answer(Some(new.address.ip()));
+        dns.serve([address_record("b.test", new.address.ip())]);
         daemon
             .log
             .wait_for(&format!("b now at {}\" keys_moved=0.0%", new.address));
         assert_eq!(daemon.owner_of(&key), "new");
 
-        dns.answer(None);
+        dns.serve([]);
         daemon.log.wait_for("keeping the last answer");
         assert_eq!(daemon.owner_of(&key), "new");
     }

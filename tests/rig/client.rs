@@ -28,10 +28,14 @@ impl Client {
     }
 
     pub fn connect_from(source: IpAddr, address: SocketAddr) -> Self {
+        Self::try_connect_from(source, address).unwrap()
+    }
+
+    pub fn try_connect_from(source: IpAddr, address: SocketAddr) -> io::Result<Self> {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM, None).unwrap();
         socket.bind(&SocketAddr::new(source, 0).into()).unwrap();
-        socket.connect(&address.into()).unwrap();
-        Self::over(socket.into())
+        socket.connect(&address.into())?;
+        Ok(Self::over(socket.into()))
     }
 
     pub fn twin(&self) -> Self {

@@ -162,3 +162,25 @@ pub fn key_of(config: &str, name: &str) -> String {
     let owners = predicted(config, &[], &keys);
     keys[owners.iter().position(|owner| owner == name).unwrap()].clone()
 }
+
+/// Some keys have gone to `taker`, and no others have moved.
+#[track_caller]
+pub fn assert_only_moved(taker: &str, before: &[String], after: &[String]) {
+    assert!(before != after && before.len() == after.len());
+    for (before, after) in before.iter().zip(after) {
+        assert_eq!(before != after, after == taker, "{before} to {after}");
+    }
+}
+
+/// The example `config/NAME.toml`, on any free port and with its backends at these addresses.
+pub fn example(name: &str, addresses: [SocketAddr; 3]) -> String {
+    let text = std::fs::read_to_string(format!("config/{name}.toml")).unwrap();
+    let listen = text
+        .lines()
+        .find(|line| line.starts_with("listen"))
+        .unwrap();
+    let text = text.replace(listen, "listen = '127.0.0.1:0'");
+    (9001..).zip(addresses).fold(text, |text, (port, address)| {
+        text.replace(&format!("127.0.0.1:{port}"), &address.to_string())
+    })
+}

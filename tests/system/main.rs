@@ -1,12 +1,15 @@
 //! Ringway beside real servers and in Docker. `.ci/system` installs what these need and runs them.
 
+mod dnsmasq;
 mod docker;
+mod mosquitto;
 mod peers;
 mod pipes;
 mod redis;
 #[path = "../rig/mod.rs"]
 mod rig;
 mod server;
+mod web;
 
 use std::process::Command;
 

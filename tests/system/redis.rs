@@ -9,7 +9,7 @@ use crate::rig::*;
 struct Redis {
     entry: String,
     address: SocketAddr,
-    _process: Process,
+    process: Process,
 }
 
 impl Redis {
@@ -28,13 +28,13 @@ impl Redis {
             .spawn()
             .unwrap();
         let log = Lines::of(server.stdout.take().unwrap());
-        let _process = Process(server);
+        let process = Process(server);
         log.wait_for("Ready to accept");
         assert_eq!(redis_cli(address, &["set", "name", name]), "OK");
         Self {
             entry: entry(name, address, ""),
             address,
-            _process,
+            process,
         }
     }
 }
@@ -142,4 +142,20 @@ fn adding_a_server_under_load_causes_no_client_error() {
             .all(|(before, after)| (after == "d") == (before != after))
     );
     assert_ne!(before, after);
+}
+
+#[test]
+fn the_example_takes_out_a_server_that_hangs_with_its_port_open() {
+    let servers = ["redis-1", "redis-2", "redis-3"].map(Redis::start);
+    let daemon = Daemon::start(&example(
+        "redis",
+        servers.each_ref().map(|server| server.address),
+    ));
+    let before = owners(daemon.address);
+    servers[1].process.freeze();
+    daemon.log.wait_for("redis-2 down (no reply)");
+    assert_only_moved("redis-2", &owners(daemon.address), &before);
+    servers[1].process.thaw();
+    daemon.log.wait_for("redis-2 up");
+    assert_eq!(owners(daemon.address), before);
 }

@@ -9,8 +9,8 @@ use tempfile::TempDir;
 use crate::rig::*;
 
 pub struct Server {
-    pub process: Process,
-    pub folder: TempDir,
+    _process: Process,
+    _folder: TempDir,
 }
 
 impl Server {
@@ -28,7 +28,10 @@ impl Server {
             assert_eq!(process.0.try_wait().unwrap(), None, "{command:?}");
             TcpStream::connect(address).is_ok()
         });
-        Self { process, folder }
+        Self {
+            _process: process,
+            _folder: folder,
+        }
     }
 
     /// `blocks` follow the `events` block.

@@ -9,6 +9,7 @@ use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::resolve::resolved;
 use super::{Failure, load};
 use crate::config::{Config, PoolConfig, suggestion};
 use crate::pool::Pool;
@@ -52,11 +53,13 @@ fn parse_percent(text: &str) -> Result<f64, &'static str> {
 }
 
 pub fn run(options: &Options) -> Result<(), Failure> {
-    let pairs = pairs(
-        &load(&options.old)?,
-        &load(&options.new)?,
+    let (old, new, only) = (
+        load(&options.old)?,
+        load(&options.new)?,
         options.pool.as_deref(),
-    )?;
+    );
+    // The old pool may have another name.
+    let pairs = pairs(&resolved(old, None)?, &resolved(new, only)?, only)?;
     let keys = options.keys.as_deref().map(OwnKeys::open).transpose()?;
     let reports: BTreeMap<&str, Report<'_>> = pairs
         .iter()

@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::Pair;
 use crate::cli::json::JsonArray;
 use crate::cli::{Failure, keys};
-use crate::pool::Pool;
+use crate::pool::{Pool, WrittenKey};
 use crate::text::Printable;
 
 const PROGRESS_STEP: u64 = 100_000;
@@ -106,6 +106,7 @@ fn owner<'a>(pool: Option<&'a Pool>, text: &[u8]) -> Result<Option<&'a str>, Fai
     let Some(pool) = pool else {
         return Ok(None);
     };
-    let owner = pool.candidates(keys::parse(&pool.config, text)?).next();
+    let written = WrittenKey::parse(&pool.config, text).map_err(Failure::Input)?;
+    let owner = pool.candidates(written.key()).next();
     Ok(owner.map(|index| pool.config.backends[index].name()))
 }

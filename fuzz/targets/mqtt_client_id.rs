@@ -1,0 +1,7 @@
+#![no_main]
+
+use ringway_fuzz::key::Source;
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    ringway_fuzz::check(&Source::MqttClientId, bytes);
+});

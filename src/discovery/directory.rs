@@ -1,0 +1,182 @@
+//! The members that a configuration's `dns` and `srv` items stand for.
+
+use std::collections::{HashMap, HashSet};
+use std::convert::Infallible;
+use std::net::IpAddr;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use tokio::sync::{Notify, watch};
+use tokio::task::{AbortHandle, spawn_local};
+
+use super::members::Discovered;
+use super::resolver::Found;
+use super::{Answer, Resolver, follow};
+use crate::config::{Address, BackendConfig, Config, PoolConfig, Query};
+
+type Latest = watch::Sender<Option<Answer<Discovered>>>;
+
+pub struct Directory {
+    pub resolver: Rc<Resolver>,
+    followers: HashMap<Query, Rc<Follower>>,
+    /// Rung whenever an answer changes.
+    changed: Rc<Notify>,
+}
+
+/// Repeats one query until it is dropped.
+struct Follower {
+    latest: Latest,
+    task: AbortHandle,
+}
+
+impl Directory {
+    pub fn new(max_lookups: usize, changed: Rc<Notify>) -> Self {
+        Self {
+            resolver: Rc::new(Resolver::new(max_lookups)),
+            followers: HashMap::new(),
+            changed,
+        }
+    }
+
+    /// A directory for `config` that starts from this one's answers, and leaves this one as it is.
+    pub fn following(&self, config: &Config) -> Self {
+        let is_same_resolver = self.resolver.nameservers() == config.nameservers;
+        let resolver = match is_same_resolver {
+            true => Rc::clone(&self.resolver),
+            false => Rc::new(self.resolver.with_nameservers(config.nameservers.clone())),
+        };
+        let follower = |query: &Query| match self.followers.get(query) {
+            Some(known) if is_same_resolver => Rc::clone(known),
+            known => {
+                let latest = Latest::new(known.and_then(|known| known.latest.borrow().clone()));
+                let task = keep_asking(
+                    query.clone(),
+                    Rc::clone(&resolver),
+                    latest.clone(),
+                    Rc::clone(&self.changed),
+                );
+                Rc::new(Follower {
+                    latest,
+                    task: spawn_local(task).abort_handle(),
+                })
+            }
+        };
+        let services = config.pools.iter().flat_map(|pool| &pool.services);
+        let queries: HashSet<&Query> = services.map(|service| &service.query).collect();
+        let followers = queries
+            .into_iter()
+            .map(|query| (query.clone(), follower(query)))
+            .collect();
+        Self {
+            resolver,
+            followers,
+            changed: Rc::clone(&self.changed),
+        }
+    }
+
+    /// Returns once every query has been answered or has failed.
+    pub async fn first_answers(&self) {
+        for follower in self.followers.values() {
+            let _ = follower.latest.subscribe().wait_for(Option::is_some).await;
+        }
+    }
+
+    /// How many members a query has found, or why none.
+    pub fn count(&self, query: &Query) -> Result<usize, Arc<str>> {
+        self.members(query).map(|members| members.len())
+    }
+
+    fn members(&self, query: &Query) -> Answer<Discovered> {
+        let answer = self
+            .followers
+            .get(query)
+            .and_then(|follower| follower.latest.borrow().clone());
+        answer.unwrap_or_else(|| Err(format!("{query} has not been resolved").into()))
+    }
+
+    /// The pool with the members that are known now. Of two with one name, the first counts.
+    pub fn resolve(&self, pool: &Arc<PoolConfig>) -> Arc<PoolConfig> {
+        if pool.services.is_empty() {
+            return Arc::clone(pool);
+        }
+        let mut resolved = PoolConfig::clone(pool);
+        let mut names: HashSet<String> = pool
+            .backends
+            .iter()
+            .map(|backend| backend.name().to_owned())
+            .collect();
+        let mut is_usable = |backend: &BackendConfig| {
+            !pool
+                .listen
+                .iter()
+                .any(|listen| backend.loops_back_to(listen))
+                && names.insert(backend.name().to_owned())
+        };
+        for service in &pool.services {
+            let members = self.members(&service.query).unwrap_or_default();
+            let backends = members
+                .iter()
+                .map(|member| member.backend(&service.template));
+            resolved.backends.extend(backends.filter(&mut is_usable));
+        }
+        Arc::new(resolved)
+    }
+}
+
+impl Drop for Follower {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+async fn keep_asking(
+    query: Query,
+    resolver: Rc<Resolver>,
+    latest: Latest,
+    changed: Rc<Notify>,
+) -> Infallible {
+    let (name, never) = (query.to_string(), Notify::new());
+    let mut answers = latest.subscribe();
+    let announce = async {
+        loop {
+            let _ = answers.changed().await;
+            if let Some(Err(error)) = &*answers.borrow() {
+                tracing::warn!(error = &**error, "a service has no members yet");
+            }
+            changed.notify_one();
+        }
+    };
+    tokio::select! {
+        never = follow(&name, async |last| ask(&resolver, &query, last).await, &latest, &never) => never,
+        never = announce => never,
+    }
+}
+
+async fn ask(
+    resolver: &Resolver,
+    query: &Query,
+    last: &[Discovered],
+) -> Result<Found<Discovered>, String> {
+    match query {
+        Query::Addresses { name, port } => {
+            let ip = |member: &Discovered| match member.address {
+                Address::Ip(address) => Some(address.ip()),
+                Address::Host { .. } => None,
+            };
+            let last: Vec<IpAddr> = last.iter().filter_map(ip).collect();
+            let Found { records, ttl } = resolver.addresses(name, &last).await?;
+            let records = records
+                .into_iter()
+                .map(|ip| Discovered::at((ip, *port).into()))
+                .collect();
+            Ok(Found { records, ttl })
+        }
+        Query::Srv { name } => {
+            let Found { records, ttl } = resolver.targets(name).await?;
+            Ok(Found {
+                records: Discovered::from_targets(&records),
+                ttl,
+            })
+        }
+    }
+}

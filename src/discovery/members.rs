@@ -1,0 +1,110 @@
+//! Turns DNS records into backends.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+
+use super::resolver::Target;
+use crate::config::{Address, BackendConfig};
+use crate::ring::Member;
+
+/// Further priorities count as the last, since each has a ring of its own.
+const MAX_PRIORITIES: u8 = 8;
+
+/// A unit of weight costs thousands of ring points.
+const MAX_WEIGHT: u32 = 100;
+
+/// What one record says, and the file does not.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Discovered {
+    name: String,
+    pub address: Address,
+    weight: u16,
+    priority: u8,
+}
+
+impl Discovered {
+    pub fn at(address: SocketAddr) -> Self {
+        Self {
+            name: address.to_string(),
+            address: Address::Ip(address),
+            weight: 1,
+            priority: 0,
+        }
+    }
+
+    /// Weights are reduced to their ratios. Kubernetes gives each of n pods the weight 100/n, which
+    /// as it stands would move keys between the others whenever one is added.
+    pub fn from_targets(targets: &[Target]) -> Vec<Self> {
+        // RFC 2782: beside targets that have weight, one without should hardly ever be chosen.
+        let mut levels: BTreeMap<(u16, bool), Vec<&Target>> = BTreeMap::new();
+        for target in targets {
+            levels
+                .entry((target.priority, target.weight == 0))
+                .or_default()
+                .push(target);
+        }
+        let mut members = Vec::new();
+        for (rank, level) in levels.into_values().enumerate() {
+            let weights = level.iter().map(|target| u32::from(target.weight.max(1)));
+            let largest = weights.clone().fold(1, u32::max);
+            let unit = weights
+                .clone()
+                .fold(0, gcd)
+                .max(largest.div_ceil(MAX_WEIGHT));
+            members.extend(level.iter().zip(weights).map(|(target, weight)| Self {
+                name: format!("{}:{}", target.name, target.port),
+                address: Address::Host {
+                    name: format!("{}.", target.name),
+                    port: target.port,
+                },
+                weight: (weight / unit).max(1) as u16,
+                priority: rank.min(usize::from(MAX_PRIORITIES) - 1) as u8,
+            }));
+        }
+        members
+    }
+
+    pub fn backend(&self, template: &BackendConfig) -> BackendConfig {
+        BackendConfig {
+            member: Member::at(&self.name)
+                .with_weight(self.weight.saturating_mul(template.member.weight())),
+            address: self.address.clone(),
+            priority: template.priority + self.priority,
+            ..*template
+        }
+    }
+}
+
+fn gcd(a: u32, b: u32) -> u32 {
+    if b == 0 { a } else { gcd(b, a % b) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn priorities_become_ranks_and_weights_become_ratios() {
+        let read = |records: &[(u16, u16)]| {
+            let target = |&(priority, weight): &(u16, u16)| Target {
+                name: "a".into(),
+                port: 1,
+                priority,
+                weight,
+            };
+            let members = Discovered::from_targets(&Vec::from_iter(records.iter().map(target)));
+            Vec::from_iter(
+                members
+                    .into_iter()
+                    .map(|member| (member.priority, member.weight)),
+            )
+        };
+        assert_eq!(read(&[(0, 33); 3]), [(0, 1); 3]);
+        assert_eq!(read(&[(5, 0); 2]), [(0, 1); 2]);
+        assert_eq!(
+            read(&[(10, 20), (10, 60), (10, 0), (20, 7)]),
+            [(0, 1), (0, 3), (1, 1), (2, 1)]
+        );
+        assert_eq!(read(&[(0, 1), (0, 65_535)]), [(0, 1), (0, 99)]);
+    }
+}

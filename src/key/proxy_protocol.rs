@@ -1,0 +1,165 @@
+//! The PROXY protocol, with which one balancer tells the next hop who the client is.
+
+use std::net::{IpAddr, SocketAddr};
+
+use proxy_header::{Error, ParseConfig, ProxiedAddress, ProxyHeader};
+
+use super::Halt;
+use super::reader::Reader;
+
+const V1_SIGNATURE: &[u8] = b"PROXY ";
+const V1_MAX_BYTES: usize = 107;
+const V2_SIGNATURE: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
+const V2_LOCAL: usize = 0x20;
+const V2_PROXY: usize = 0x21;
+const V2_FIXED_BYTES: usize = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Version {
+    V1,
+    V2,
+}
+
+/// The two ends of the client's own connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ends {
+    pub client: SocketAddr,
+    pub server: SocketAddr,
+}
+
+/// The ends, unless the sender speaks for itself or does not know them, and the header's length.
+pub fn parse(bytes: &[u8]) -> Result<(Option<Ends>, usize), Halt> {
+    let mut reader = Reader::new(bytes);
+    let (bytes, if_short) = if bytes.starts_with(b"P") {
+        reader.expect(V1_SIGNATURE)?;
+        (&bytes[..bytes.len().min(V1_MAX_BYTES)], Halt::NeedMore)
+    } else {
+        reader.expect(V2_SIGNATURE)?;
+        let command = reader.number(1)?;
+        if ![V2_LOCAL, V2_PROXY].contains(&command) {
+            return Err(Halt::NoMatch);
+        }
+        let _family = reader.field(1)?;
+        let length = V2_FIXED_BYTES + reader.sized(2)?.whole()?.len();
+        // The crate judges the address block of LOCAL, which a receiver must ignore.
+        if command == V2_LOCAL {
+            return Ok((None, length));
+        }
+        (&bytes[..length], Halt::NoMatch)
+    };
+    let (header, length) =
+        ProxyHeader::parse(bytes, ParseConfig::default()).map_err(|error| match error {
+            Error::BufferTooShort => if_short,
+            _ => Halt::NoMatch,
+        })?;
+    let ends = header.proxied_address().map(|address| Ends {
+        client: address.source,
+        server: address.destination,
+    });
+    Ok((ends, length))
+}
+
+/// Without `ends`, the header is `LOCAL` or `UNKNOWN`.
+pub fn header(version: Version, ends: Option<Ends>) -> Vec<u8> {
+    let header = ends
+        .map(Ends::in_one_family)
+        .map_or_else(ProxyHeader::with_local, |ends| {
+            ProxyHeader::with_address(ProxiedAddress::stream(ends.client, ends.server))
+        });
+    let mut bytes = Vec::new();
+    // Only TLVs, datagrams and mixed families fail to encode.
+    let _ = match version {
+        Version::V1 => header.encode_v1(&mut bytes),
+        Version::V2 => header.encode_v2(&mut bytes),
+    };
+    bytes
+}
+
+impl Ends {
+    /// IPv4 if both can be.
+    fn in_one_family(self) -> Self {
+        let ends = [self.client, self.server];
+        let is_ipv4 = ends.iter().all(|end| end.ip().to_canonical().is_ipv4());
+        let [client, server] = ends.map(|end| match end.ip().to_canonical() {
+            IpAddr::V4(ip) if !is_ipv4 => (ip.to_ipv6_mapped(), end.port()).into(),
+            ip => (ip, end.port()).into(),
+        });
+        Self { client, server }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::super::testing::*;
+    use super::*;
+
+    fn v2(command_and_family: [u8; 2], block: &[u8]) -> Vec<u8> {
+        [V2_SIGNATURE, &command_and_family, &sized(2, block)].concat()
+    }
+
+    fn with_tlv() -> Vec<u8> {
+        v2(
+            [0x21, 0x11],
+            &[127, 0, 0, 5, 127, 0, 0, 6, 0, 7, 0, 8, 0xee, 0, 1, b'x'],
+        )
+    }
+
+    #[test]
+    fn the_declared_length_is_consumed_whatever_it_holds() {
+        let ends = Ends {
+            client: ([127, 0, 0, 5], 7).into(),
+            server: ([127, 0, 0, 6], 8).into(),
+        };
+        for (header, ends) in [
+            (with_tlv(), Some(ends)),
+            (v2([0x20, 0x11], b"junk"), None),
+            (v2([0x21, 0], b"junk"), None),
+            (v2([0x21, 0x31], &[0; 216]), None),
+            (b"PROXY UNKNOWN anything\r\n".into(), None),
+        ] {
+            assert_eq!(
+                at_every_cut(&[&header, b"data" as &[u8]].concat(), parse),
+                Ok((ends, header.len()))
+            );
+        }
+    }
+
+    #[test]
+    fn malformed_headers_do_not_wait() {
+        let endless = format!("PROXY UNKNOWN {}\r\n", "x".repeat(100));
+        for bytes in [
+            b"G" as &[u8],
+            b"PO",
+            b"\r\nx",
+            b"PROXY TCP4 ::1 ::1 1 2\r\n",
+            endless.as_bytes(),
+            &v2([0x21, 0x11], b"short"),
+        ] {
+            assert_eq!(at_every_cut(bytes, parse), Err(Halt::NoMatch), "{bytes:?}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn any_ends_are_written_and_read_back(client: (IpAddr, u16), server: (IpAddr, u16)) {
+            let ends = Ends { client: client.into(), server: server.into() };
+            for version in [Version::V1, Version::V2] {
+                let bytes = header(version, Some(ends));
+                let (read, length) = at_every_cut(&bytes, parse).unwrap();
+                let read = read.unwrap().client;
+                prop_assert_eq!((read.ip().to_canonical(), read.port(), length), (client.0.to_canonical(), client.1, bytes.len()));
+            }
+        }
+
+        #[test]
+        fn a_damaged_header_has_one_answer(
+            bytes in prop_oneof![damaged(with_tlv()), damaged(b"PROXY TCP4 127.0.0.5 127.0.0.6 7 8\r\n".into())],
+        ) {
+            let _ = at_every_cut(&bytes, parse);
+        }
+    }
+}

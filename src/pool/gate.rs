@@ -1,0 +1,187 @@
+//! Counts a pool's connections against its limits, across workers and reloads.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::num::{NonZeroU32, NonZeroUsize};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use lru::LruCache;
+
+use crate::config::Access;
+use crate::key::Network;
+
+/// An IPv6 host can pick any address of its /64.
+const CLIENT: Network = Network {
+    ipv4_prefix: 32,
+    ipv6_prefix: 64,
+};
+
+/// Past this many, the client that has been quiet longest is forgotten.
+const MAX_RATED_CLIENTS: NonZeroUsize = NonZeroUsize::new(100_000).unwrap();
+
+/// A client may use this much of its rate at once.
+const BURST: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Denial {
+    Forbidden,
+    TooMany,
+    TooFast,
+}
+
+#[derive(Default)]
+pub struct Gate {
+    open: AtomicUsize,
+    clients: Mutex<Clients>,
+}
+
+struct Clients {
+    open: HashMap<IpAddr, usize>,
+    /// When each client's connections so far would have been due, had they come at its rate.
+    paid_until: LruCache<IpAddr, Instant>,
+}
+
+/// Counts against the pool's `max_connections` until it is dropped.
+pub struct PoolPass(Arc<Gate>);
+
+/// Counts against `max_connections_per_client` until it is dropped.
+pub struct ClientPass(Arc<Gate>, IpAddr);
+
+impl Gate {
+    pub fn enter(self: &Arc<Self>, limit: Option<usize>) -> Option<PoolPass> {
+        let count = |open| limit.is_none_or(|limit| open < limit).then_some(open + 1);
+        self.open.fetch_update(Relaxed, Relaxed, count).ok()?;
+        Some(PoolPass(Arc::clone(self)))
+    }
+
+    /// Takes no lock in a pool without limits on clients.
+    pub fn admit(
+        self: &Arc<Self>,
+        access: &Access,
+        client: IpAddr,
+        now: Instant,
+    ) -> Result<Option<ClientPass>, Denial> {
+        if !access.permits(client) {
+            return Err(Denial::Forbidden);
+        }
+        if let Some(rate) = access.max_connection_rate_per_client {
+            self.clients()
+                .charge(CLIENT.of(client.to_canonical()), rate, now)?;
+        }
+        access
+            .max_connections_per_client
+            .map(|limit| self.count_client(client, limit))
+            .transpose()
+    }
+
+    pub fn count_client(
+        self: &Arc<Self>,
+        client: IpAddr,
+        limit: usize,
+    ) -> Result<ClientPass, Denial> {
+        let (client, mut clients) = (CLIENT.of(client.to_canonical()), self.clients());
+        let open = clients.open.entry(client).or_default();
+        if *open >= limit {
+            return Err(Denial::TooMany);
+        }
+        *open += 1;
+        Ok(ClientPass(Arc::clone(self), client))
+    }
+
+    fn clients(&self) -> MutexGuard<'_, Clients> {
+        self.clients.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Default for Clients {
+    fn default() -> Self {
+        Self {
+            open: HashMap::new(),
+            paid_until: LruCache::sparse(MAX_RATED_CLIENTS),
+        }
+    }
+}
+
+impl Clients {
+    fn charge(&mut self, client: IpAddr, rate: NonZeroU32, now: Instant) -> Result<(), Denial> {
+        let paid_until = self.paid_until.get_or_insert_mut(client, || now);
+        let due = now.max(*paid_until) + Duration::from_secs(1) / rate.get();
+        if due > now + BURST {
+            return Err(Denial::TooFast);
+        }
+        *paid_until = due;
+        Ok(())
+    }
+}
+
+impl Drop for PoolPass {
+    fn drop(&mut self) {
+        self.0.open.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Drop for ClientPass {
+    fn drop(&mut self) {
+        let open = &mut self.0.clients().open;
+        if let Some(count @ 2..) = open.remove(&self.1) {
+            open.insert(self.1, count - 1);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::Ipv4Addr;
+
+    use super::super::testing::pool;
+    use super::*;
+
+    #[test]
+    fn a_client_gets_a_burst_and_then_its_rate() {
+        let (pool, start) = (
+            pool(&["a"], "max_connection_rate_per_client = 10"),
+            Instant::now(),
+        );
+        let admitted = |client: &str, millis| {
+            let now = start + Duration::from_millis(millis);
+            (0..50)
+                .filter(|_| {
+                    pool.gate
+                        .admit(&pool.config.access, client.parse().unwrap(), now)
+                        .is_ok()
+                })
+                .count()
+        };
+        assert_eq!(admitted("2001:db8::1", 0), 10);
+        assert_eq!(admitted("2001:db8::2", 350), 3);
+        assert_eq!(admitted("2001:db8:0:1::1", 350), 10);
+        assert_eq!(admitted("2001:db8::1", 60_000), 10);
+    }
+
+    #[test]
+    fn the_tables_stay_bounded() {
+        let pool = pool(
+            &["a"],
+            "max_connection_rate_per_client = 1\nmax_connections_per_client = 1",
+        );
+        for client in 0..110_000 {
+            assert!(
+                pool.gate
+                    .admit(
+                        &pool.config.access,
+                        Ipv4Addr::from_bits(client).into(),
+                        Instant::now()
+                    )
+                    .is_ok()
+            );
+        }
+        let clients = pool.gate.clients();
+        assert_eq!(
+            (clients.open.len(), clients.paid_until.len()),
+            (0, MAX_RATED_CLIENTS.get())
+        );
+    }
+}
