@@ -5,16 +5,20 @@
 
 pub mod ring;
 
+mod admin;
 mod cli;
 mod config;
 mod control;
 mod discovery;
+mod feed;
 mod health;
 mod key;
 mod log;
+mod plan;
 mod pool;
 mod proxy;
 mod relay;
+mod route_table;
 mod text;
 
 #[doc(hidden)]

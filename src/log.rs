@@ -60,6 +60,10 @@ impl Log {
         let _ = self.filter.reload(targets(level));
     }
 
+    pub fn dropped(&self) -> ErrorCounter {
+        self.dropped.clone()
+    }
+
     /// While the queue is full this line is dropped too, which brings it back at the next call.
     pub fn report_drops(&mut self) {
         let total = self.dropped.dropped_lines();

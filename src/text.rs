@@ -2,6 +2,8 @@
 
 use std::fmt::{self, Write};
 
+pub const BAR_WIDTH: usize = 20;
+
 /// Displays bytes as text, with control characters and invalid UTF-8 escaped.
 pub struct Printable<'a>(pub &'a [u8]);
 
@@ -35,6 +37,16 @@ pub fn counted(count: usize, noun: &str) -> String {
 pub fn percent(share: f64) -> String {
     let decimals = if share > 0.0 && share < 0.001 { 4 } else { 1 };
     format!("{:.decimals$}%", share * 100.0)
+}
+
+/// A share as a percentage and a bar, which is full at `largest`.
+pub fn bar(share: f64, largest: f64) -> String {
+    let length = (share / largest * BAR_WIDTH as f64).round() as usize;
+    format!(
+        "{:>7} {:BAR_WIDTH$}",
+        percent(share),
+        "█".repeat(length.min(BAR_WIDTH))
+    )
 }
 
 #[cfg(test)]

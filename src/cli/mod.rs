@@ -1,22 +1,25 @@
 //! The commands. Results go to stdout and everything else to stderr.
 
 mod check;
+mod client;
+mod daemon;
 mod demo;
+mod drain;
 mod json;
 mod keys;
 mod plan;
 mod resolve;
 mod route;
+mod status;
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
-use tokio::runtime::LocalRuntime;
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::{self, Config, Source};
-use crate::{control, log, ring};
+use crate::{control, ring};
 
 /// A sticky layer-4 TCP load balancer.
 #[derive(Parser)]
@@ -46,8 +49,18 @@ enum Command {
     Check(check::Options),
     /// Print the backend that each key goes to, without a running daemon
     Route(route::Options),
-    /// Show which keys would move if one file replaced another, without a running daemon
+    /// Show which keys would move if one file replaced another, or the running one
     Plan(plan::Options),
+    /// Show the running daemon's backends, their state and their shares
+    Status(status::Options),
+    /// Send a backend no new connections, until it is enabled or the daemon restarts
+    Drain(drain::Options),
+    /// Undo a drain
+    Enable(drain::Target),
+    /// Print the JSON Schema of the file, for editors
+    Schema,
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -80,8 +93,13 @@ pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let load = || load(&cli.config);
     let result = (|| match cli.command {
-        Command::Run => in_runtime(control::run(&cli.config, drop)),
-        Command::Plan(options) => plan::run(&options),
+        Command::Run => daemon::run(&cli.config, |_| {}),
+        Command::Plan(options) => plan::run(&cli.config, &options),
+        Command::Status(options) => status::run(&cli.config, &options),
+        Command::Drain(options) => drain::drain(&cli.config, &options),
+        Command::Enable(target) => drain::enable(&cli.config, &target),
+        Command::Schema => Ok(writeln!(io::stdout(), "{:#}", config::schema())?),
+        Command::Completions { shell } => print_completions(shell),
         Command::Demo => demo::run(),
         Command::Check(options) => check::run(&cli.config, &load()?, &options),
         Command::Route(options) => route::run(load()?, &options),
@@ -105,8 +123,9 @@ fn load(path: &Path) -> Result<Config, config::Error> {
     Config::parse(&Source::open(path)?)
 }
 
-fn in_runtime(daemon: impl Future<Output = Result<(), control::Error>>) -> Result<(), Failure> {
-    let result = LocalRuntime::new()?.block_on(daemon);
-    log::finish();
-    Ok(result?)
+fn print_completions(shell: clap_complete::Shell) -> Result<(), Failure> {
+    // It would panic on a closed pipe.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "ringway", &mut script);
+    Ok(io::stdout().write_all(&script)?)
 }

@@ -24,9 +24,10 @@ pub fn resolved(mut config: Config, only: Option<&str>) -> Result<Config, Failur
     LocalRuntime::new()?.block_on(async {
         let directory = Directory::new(MAX_LOOKUPS, Rc::default()).following(&config);
         directory.first_answers().await;
+        let answers = directory.answers();
         for pool in &mut config.pools {
             for query in pool.services.iter().map(|service| &service.query) {
-                let count = directory
+                let count = answers
                     .count(query)
                     .map_err(|cause| Failure::Input(cause.to_string()))?;
                 let _ = writeln!(
@@ -36,7 +37,7 @@ pub fn resolved(mut config: Config, only: Option<&str>) -> Result<Config, Failur
                     counted(count, "backend")
                 );
             }
-            *pool = directory.resolve(pool);
+            *pool = answers.resolve(pool);
         }
         Ok(config)
     })

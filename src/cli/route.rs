@@ -10,12 +10,8 @@ use super::json::JsonArray;
 use super::resolve::resolved;
 use super::{Failure, keys};
 use crate::config::{Config, PoolConfig, suggestion};
-use crate::pool::{Pool, WrittenKey};
-use crate::ring::{Key, Place, Ring};
+use crate::pool::{Explanation, Pool, WrittenKey};
 use crate::text::Printable;
-
-/// As many as `connect_attempts` can reach.
-const MAX_CANDIDATES: usize = 100;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -42,45 +38,21 @@ struct Route<'a> {
     backend: &'a str,
     address: &'a str,
     #[serde(flatten)]
-    explanation: Option<Explanation<'a>>,
-}
-
-/// Hashes and points are text, because JSON readers round 64-bit numbers.
-#[derive(Default, Serialize)]
-struct Explanation<'a> {
-    scheme: &'a str,
-    hash: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    point: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    shard: Option<u64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    slot: Option<u64>,
-    /// The owner, then the failover order.
-    candidates: Vec<&'a str>,
+    explanation: Option<Explanation>,
 }
 
 pub fn run(config: Config, options: &Options) -> Result<(), Failure> {
     let name = choose_pool(&config, options.pool.as_deref())?.name.clone();
     let config = resolved(config, Some(&name))?;
     let config = choose_pool(&config, Some(&name))?;
-    let names: Vec<&str> = config
-        .backends
-        .iter()
-        .map(|backend| backend.name())
-        .collect();
+    let pool = Pool::assuming_down(config, &options.down)?;
     if let Some(name) = options
         .down
         .iter()
-        .find(|name| !names.contains(&name.as_str()))
+        .find(|name| pool.index_of(name).is_none())
     {
-        let advice = suggestion(name, &names);
-        return Err(Failure::Input(format!(
-            "pool {} has no backend {name:?}; {advice}",
-            config.name
-        )));
+        return Err(Failure::Input(config.no_such_backend(name)));
     }
-    let pool = Pool::assuming_down(config, &options.down)?;
 
     let is_interactive = io::stdout().is_terminal();
     let mut out = BufWriter::new(io::stdout().lock());
@@ -128,7 +100,7 @@ impl<'a> Route<'a> {
     fn find(pool: &'a Pool, text: &[u8], options: &Options) -> Result<Self, Failure> {
         let written = WrittenKey::parse(&pool.config, text).map_err(Failure::Input)?;
         let key = written.key();
-        let (Some(ring), Some(owner)) = (pool.deciding_ring(), pool.candidates(key).next()) else {
+        let Some(owner) = pool.candidates(key).next() else {
             return Err(Failure::Input(format!(
                 "every backend of {} is down or draining",
                 pool.config.name
@@ -139,30 +111,8 @@ impl<'a> Route<'a> {
             key: Printable(text).to_string(),
             backend: backend.name(),
             address: backend.address_text(),
-            explanation: options.explain.then(|| Explanation::of(pool, ring, key)),
+            explanation: options.explain.then(|| Explanation::of(pool, key)),
         })
-    }
-}
-
-impl<'a> Explanation<'a> {
-    fn of(pool: &'a Pool, ring: &Ring, key: Key<'_>) -> Self {
-        let (hash, place) = ring.locate(key);
-        let candidates = pool.candidates(key).take(MAX_CANDIDATES);
-        let mut explanation = Self {
-            scheme: pool.config.ring.scheme_name,
-            hash: format!("{hash:#010x}"),
-            candidates: candidates
-                .map(|index| pool.config.backends[index].name())
-                .collect(),
-            ..Self::default()
-        };
-        match place {
-            Some(Place::Point(point)) => explanation.point = Some(format!("{point:#010x}")),
-            Some(Place::Shard(shard)) => explanation.shard = Some(shard),
-            Some(Place::Slot(slot)) => explanation.slot = Some(slot),
-            None => {}
-        }
-        explanation
     }
 }
 

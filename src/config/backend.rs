@@ -33,6 +33,10 @@ impl BackendConfig {
         self.member.address()
     }
 
+    pub fn is_backup(&self) -> bool {
+        self.priority > 0
+    }
+
     pub fn takes_connections(&self) -> bool {
         !self.drain && self.member.weight() > 0
     }

@@ -55,7 +55,7 @@ impl Error {
             .chars()
             .count();
         Self {
-            excerpt: Some(Excerpt {
+            excerpt: (!may_hold_password(before, after)).then(|| Excerpt {
                 number,
                 text: shown
                     .map(|c| if is_unprintable(c) { ' ' } else { c })
@@ -90,6 +90,12 @@ impl fmt::Display for Error {
 }
 
 impl std::error::Error for Error {}
+
+/// An excerpt reaches the log and the admin API, and a URL's password must not.
+fn may_hold_password(before: &str, after: &str) -> bool {
+    let line = [before, after].concat();
+    line.contains("://") && (line.contains('@') || line.contains("pass="))
+}
 
 /// What to say after naming a word that is not among the `known` ones.
 pub fn suggestion(word: &str, known: &[&str]) -> String {

@@ -42,6 +42,21 @@ impl KeyConfig {
         self.sniffing.is_none().then_some(self.network)
     }
 
+    /// The settings that decide a client's key, as text that no release changes.
+    pub fn identity(&self) -> String {
+        let detail = match self.sniffing.as_ref().map(|sniffing| &sniffing.source) {
+            Some(Source::FirstLine(line)) => {
+                format!("{:?} {}", line.fields, line.prefix.to_ascii_lowercase())
+            }
+            Some(Source::HttpHeader(name)) => name.clone(),
+            _ => String::new(),
+        };
+        format!(
+            "{} {} {} {detail}",
+            self.source_name, self.network.ipv4_prefix, self.network.ipv6_prefix
+        )
+    }
+
     /// Whether a client that has a key under one has the same key under the other.
     pub fn finds_the_same_keys_as(&self, other: &Self) -> bool {
         match (&self.sniffing, &other.sniffing) {

@@ -2,17 +2,20 @@
 
 mod access;
 mod address;
+mod admin;
 mod backend;
 mod error;
 mod health;
 mod key;
 mod pool;
 mod ring;
+mod schema;
 mod service;
 mod source;
 mod value;
 
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,12 +23,14 @@ use tracing::level_filters::LevelFilter;
 
 pub use access::Access;
 pub use address::{Address, Listen};
+pub use admin::{AdminConfig, RouteTableConfig};
 pub use backend::BackendConfig;
 pub use error::{Error, Problem, suggestion};
 pub use health::{HealthCheck, Question};
 pub use key::{KeyConfig, Missing, Sniffing};
 pub use pool::{Displaced, PoolConfig, WhenAllDown};
 pub use ring::RingConfig;
+pub use schema::schema;
 pub use service::{Query, Service};
 pub use source::Source;
 use value::{DAY, Table};
@@ -38,6 +43,8 @@ pub struct Config {
     pub shutdown_timeout: Duration,
     pub splice: bool,
     pub log: LogConfig,
+    pub admin: Option<AdminConfig>,
+    pub route_table: Option<RouteTableConfig>,
     /// Empty for the system's.
     pub nameservers: Vec<SocketAddr>,
     pub pools: Vec<Arc<PoolConfig>>,
@@ -59,7 +66,14 @@ pub enum LogFormat {
 
 impl Config {
     pub fn parse(source: &Source) -> Result<Self, Error> {
-        value::with_document(source.text(), Self::read).map_err(|problem| source.locate(problem))
+        let read = |file: Table<'_>| Self::read(file, source.folder());
+        value::with_document(source.text(), read).map_err(|problem| source.locate(problem))
+    }
+
+    /// Reads `[admin]` alone. A broken file is just when an operator asks the daemon what is wrong.
+    pub fn parse_admin(source: &Source) -> Result<Option<AdminConfig>, Error> {
+        let read = |file: Table<'_>| AdminConfig::read(file, source.folder());
+        value::with_damaged_document(source.text(), read).map_err(|problem| source.locate(problem))
     }
 
     /// Whether `new`, of this file, is the pool `old` of an earlier one: by name, or by a listener
@@ -75,16 +89,19 @@ impl Config {
         self.pools.iter().flat_map(|pool| &pool.listen)
     }
 
-    fn read(file: Table<'_>) -> Result<Self, Problem> {
+    fn read(file: Table<'_>, folder: &Path) -> Result<Self, Problem> {
         file.allow(&[
             "workers",
             "shutdown_timeout",
             "splice",
             "log",
+            "admin",
             "dns",
+            "route_table",
             "pools",
         ])?;
         let dns = file.table("dns", &["nameservers"])?;
+        let admin = AdminConfig::read(file, folder)?;
         Ok(Self {
             workers: file.optional("workers", |value| value.number(1..=MAX_WORKERS))?,
             shutdown_timeout: file.or("shutdown_timeout", Duration::from_secs(30), |value| {
@@ -98,7 +115,9 @@ impl Config {
                     .map(address::nameserver)
                     .collect()
             })?,
-            pools: pool::read_all(file)?,
+            pools: pool::read_all(file, admin.as_ref().map(|admin| &admin.listen))?,
+            admin,
+            route_table: RouteTableConfig::read(file)?,
         })
     }
 }

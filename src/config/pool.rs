@@ -2,10 +2,10 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::value::{DAY, HOUR, MILLISECOND, Table, Value};
+use super::value::{self, DAY, HOUR, MILLISECOND, Table, Value};
 use super::{
-    Access, BackendConfig, HealthCheck, KeyConfig, Listen, Problem, RingConfig, Service, access,
-    backend,
+    Access, BackendConfig, Error, HealthCheck, KeyConfig, Listen, Problem, RingConfig, Service,
+    Source, access, backend, suggestion,
 };
 use crate::key::proxy_protocol::Version;
 use crate::ring::{self, MAX_POINTS, Member};
@@ -74,14 +74,20 @@ struct Usage {
     points: u64,
 }
 
-pub(super) fn read_all(file: Table<'_>) -> Result<Vec<Arc<PoolConfig>>, Problem> {
+pub(super) fn read_all(
+    file: Table<'_>,
+    admin: Option<&Listen>,
+) -> Result<Vec<Arc<PoolConfig>>, Problem> {
     let pools = file.or("pools", Vec::new(), |pools| Ok(pools.table()?.entries()))?;
     if pools.is_empty() {
         return Err(
             file.problem("there is no pool; add a [pools.NAME] table with listen and backends")
         );
     }
-    let mut usage = Usage::default();
+    let mut usage = Usage {
+        listeners: Vec::from_iter(admin.filter(|admin| admin.address.port() != 0).cloned()),
+        ..Usage::default()
+    };
     pools
         .into_iter()
         .map(|pool| PoolConfig::read(pool, &mut usage).map(Arc::new))
@@ -107,6 +113,23 @@ impl PoolConfig {
         priorities.into_iter().map(members).collect()
     }
 
+    pub fn no_such_backend(&self, name: &str) -> String {
+        let names: Vec<&str> = self.backends.iter().map(BackendConfig::name).collect();
+        format!(
+            "pool {} has no backend {name:?}; {}",
+            self.name,
+            suggestion(name, &names)
+        )
+    }
+
+    /// The most points that its rings have.
+    pub fn points(&self) -> Result<u64, ring::Error> {
+        self.ring_members()
+            .iter()
+            .map(|members| self.ring.scheme.check(members))
+            .sum()
+    }
+
     fn read(entry: Value<'_>, usage: &mut Usage) -> Result<Self, Problem> {
         const POLICIES: &[(&str, WhenAllDown)] =
             &[("try", WhenAllDown::Try), ("refuse", WhenAllDown::Refuse)];
@@ -120,18 +143,11 @@ impl PoolConfig {
         const VERSIONS: &[(&str, Version)] = &[("v1", Version::V1), ("v2", Version::V2)];
         pool.allow(&[SETTINGS, access::SETTINGS].concat())?;
         let listen = usage.add_listeners(pool.require("listen", r#""127.0.0.1:7000""#)?)?;
-        let backends = pool.require("backends", r#"["127.0.0.1:9001"]"#)?;
-        let (entries, ring) = (usage.add_backends(backends)?, RingConfig::read(pool)?);
-        let (services, entries): (Vec<_>, Vec<_>) = entries
-            .into_iter()
-            .partition(|&entry| Service::is_one(entry));
+        let ring = RingConfig::read(pool)?;
         let config = Self {
             name: name.to_owned(),
-            backends: backend::read_all(&entries, &listen, &ring)?,
-            services: services
-                .into_iter()
-                .map(|entry| Service::read(entry, &ring))
-                .collect::<Result<_, _>>()?,
+            backends: Vec::new(),
+            services: Vec::new(),
             access: Access::read(pool)?,
             send_proxy: pool.optional("send_proxy", |value| value.choice(VERSIONS))?,
             listen,
@@ -146,6 +162,32 @@ impl PoolConfig {
             displaced: Displaced::read(pool)?,
             health: HealthCheck::read(pool)?.map(Arc::new),
             timeouts: Timeouts::read(pool)?,
+        };
+        config.with_backends_of(pool, usage)
+    }
+
+    /// This pool with another `backends` setting, which is all that `source` holds.
+    pub fn with_backends(&self, source: &Source) -> Result<Self, Error> {
+        let read = |file: Table<'_>| {
+            self.clone()
+                .with_backends_of(file.allow(&["backends"])?, &mut Usage::default())
+        };
+        value::with_document(source.text(), read).map_err(|problem| source.locate(problem))
+    }
+
+    fn with_backends_of(self, pool: Table<'_>, usage: &mut Usage) -> Result<Self, Problem> {
+        let backends = pool.require("backends", r#"["127.0.0.1:9001"]"#)?;
+        let (services, entries): (Vec<_>, Vec<_>) = usage
+            .add_backends(backends)?
+            .into_iter()
+            .partition(|&entry| Service::is_one(entry));
+        let config = Self {
+            backends: backend::read_all(&entries, &self.listen, &self.ring)?,
+            services: services
+                .into_iter()
+                .map(|entry| Service::read(entry, &self.ring))
+                .collect::<Result<_, _>>()?,
+            ..self
         };
         let Err(error) = usage.add_points(&config) else {
             return Ok(config);
@@ -207,9 +249,7 @@ impl Usage {
         if pool.backends.is_empty() {
             pool.ring.scheme.check(&[])?;
         }
-        for members in pool.ring_members() {
-            self.points += pool.ring.scheme.check(&members)?;
-        }
+        self.points += pool.points()?;
         if self.points > MAX_POINTS {
             return Err(ring::Error::TooManyPoints(self.points));
         }

@@ -13,7 +13,7 @@ const DEFAULT_SHARDS: NonZeroU32 = NonZeroU32::new(16_384).unwrap();
 const SCHEME_SETTINGS: &[&str] = &["virtual_nodes", "hash", "point", "shards", "pins"];
 const RULE_SETTINGS: &[&str] = &["max_load", "max_load_floor", "slow_start", "adaptive"];
 
-const SCHEMES: &[(&str, &[&str])] = &[
+pub(super) const SCHEMES: &[(&str, &[&str])] = &[
     ("md5", &["virtual_nodes"]),
     ("rendezvous", &[]),
     ("shards", &["shards", "pins"]),
@@ -26,7 +26,7 @@ const SCHEMES: &[(&str, &[&str])] = &[
     ("custom", &["hash", "point", "virtual_nodes"]),
 ];
 
-const HASHES: &[(&str, Hash)] = &[
+pub(super) const HASHES: &[(&str, Hash)] = &[
     ("fnv1_32", Hash::Fnv1_32),
     ("md5_32", Hash::Md5_32),
     ("md5_64", Hash::Md5_64),

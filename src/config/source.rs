@@ -2,14 +2,14 @@
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::{Error, Problem};
 
 const MAX_FILE_MIB: u64 = 16;
 
 pub struct Source {
-    name: String,
+    path: PathBuf,
     text: String,
 }
 
@@ -48,7 +48,10 @@ impl Source {
                 str::from_utf8(rest).is_ok(),
             ),
         };
-        let source = Self { name, text };
+        let source = Self {
+            path: path.to_owned(),
+            text,
+        };
         let replaced = source
             .text
             .find(char::REPLACEMENT_CHARACTER)
@@ -62,12 +65,16 @@ impl Source {
         }
     }
 
+    pub(super) fn folder(&self) -> &Path {
+        self.path.parent().unwrap_or(&self.path)
+    }
+
     pub fn text(&self) -> &str {
         &self.text
     }
 
     pub fn locate(&self, problem: Problem) -> Error {
-        Error::within(&self.name, &self.text, problem)
+        Error::within(&self.path.display().to_string(), &self.text, problem)
     }
 }
 

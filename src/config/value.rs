@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::ops::{Range, RangeInclusive};
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -22,6 +23,22 @@ pub fn with_document<T>(text: &str, read: impl FnOnce(Table<'_>) -> Result<T>) -
         entries: Some(document.get_ref()),
         span: (0, 0),
     })
+}
+
+/// Reads what can be made out. If that is nothing, a syntax error may be why.
+pub fn with_damaged_document<T>(
+    text: &str,
+    read: impl FnOnce(Table<'_>) -> Result<Option<T>>,
+) -> Result<Option<T>> {
+    let (document, errors) = DeTable::parse_recoverable(text);
+    let found = read(Table {
+        entries: Some(document.get_ref()),
+        span: (0, 0),
+    })?;
+    match errors.first() {
+        Some(error) if found.is_none() => Err(syntax_problem(text, error)),
+        _ => Ok(found),
+    }
 }
 
 fn syntax_problem(text: &str, error: &toml::de::Error) -> Problem {
@@ -215,6 +232,13 @@ impl<'a> Value<'a> {
             .get_ref()
             .as_str()
             .ok_or_else(|| self.must_be(what))
+    }
+
+    /// A relative one starts at `folder`.
+    pub fn path(self, folder: &Path) -> Result<PathBuf> {
+        const WHAT: &str = "a path in quotes";
+        let text = Some(self.text(WHAT)?).filter(|text| !text.is_empty() && !text.contains('\0'));
+        Ok(folder.join(text.ok_or_else(|| self.must_be(WHAT))?))
     }
 
     pub fn boolean(self) -> Result<bool> {

@@ -1,55 +1,50 @@
 //! What is running, and how a configuration replaces it: check everything, then commit.
 
-use std::net::SocketAddr;
 use std::num::NonZeroUsize;
-use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant, SystemTime};
 
-use tokio::sync::{Notify, Semaphore};
-use tokio::time::timeout;
-use tracing::{info, warn};
+use tokio::sync::{mpsc, watch};
+use tracing::{error, info, warn};
 
+use super::handle::{Order, Reloads};
 use super::listeners::{Listeners, NewlyBound};
-use super::pool::{self, Supervised, Update};
+use super::pool::Update;
+use super::pools::{Built, Pools};
 use super::watch::Delivery;
-use super::{Error, off_thread};
-use crate::config::{Config, LogFormat, PoolConfig, Source};
-use crate::discovery::Directory;
-use crate::health::Shared;
-use crate::log::{Log, throttled};
-use crate::pool::Rings;
-use crate::proxy::{Budget, Capacity, Listener, Snapshot, Workers};
+use super::{AdminPort, Error, Events, Handle, News, Phase, View, off_thread};
+use crate::config::{Config, LogFormat, Source};
+use crate::log::Log;
+use crate::proxy::{Budget, Capacity, Snapshot, Workers};
 
 /// How long a configuration waits for the first checks of its new backends. Published any sooner,
 /// it would send their keys elsewhere for a moment. A slower backend joins when it answers.
 const PATIENCE_AT_START: Duration = Duration::from_secs(2);
 const PATIENCE_AT_RELOAD: Duration = Duration::from_millis(400);
 
-/// How long a configuration waits for the first answer about each new service.
-const PATIENCE_FOR_DNS: Duration = Duration::from_secs(2);
-
 pub struct Daemon {
+    pub config: Arc<Config>,
+    pub pools: Pools,
+    pub budget: Budget,
     log: Log,
-    config: Arc<Config>,
-    generation: u64,
     log_format: LogFormat,
-    budget: Budget,
+    generation: u64,
+    reloads: Reloads,
+    phase: Phase,
     listeners: Listeners,
-    /// In the order of `config.pools`.
-    pools: Vec<Supervised>,
-    directory: Directory,
-    health: Rc<Shared>,
+    admin: Option<Arc<AdminPort>>,
+    events: Arc<Events>,
     workers: Workers,
+    /// Last, so that it closes once every connection has ended.
+    views: watch::Sender<Arc<View>>,
 }
 
 /// A configuration that can no longer fail to apply.
 struct Prepared {
     config: Arc<Config>,
-    directory: Directory,
-    /// Each with its services resolved.
-    pools: Vec<(Arc<PoolConfig>, Rings)>,
+    pools: Built,
     bound: NewlyBound,
+    admin: Option<Arc<AdminPort>>,
 }
 
 impl Daemon {
@@ -57,113 +52,108 @@ impl Daemon {
         let budget = Budget::claim(worker_count(&config));
         let config = Arc::new(config);
         check_room(budget, &config)?;
-        let changed = Rc::<Notify>::default();
         let mut daemon = Self {
-            log,
             config: Arc::clone(&config),
-            generation: 0,
-            log_format: config.log.format,
+            pools: Pools::new(budget),
             budget,
+            log,
+            log_format: config.log.format,
+            generation: 0,
+            reloads: Reloads::default(),
+            phase: Phase::Starting,
             listeners: Listeners::default(),
-            pools: Vec::new(),
-            directory: Directory::new(budget.lookups(), Rc::clone(&changed)),
-            health: Rc::new(Shared {
-                changed,
-                probes: Semaphore::new(budget.probes()),
-            }),
+            admin: None,
+            events: Arc::default(),
             workers: Workers::start(budget).await?,
+            views: watch::Sender::new(Arc::new(View::before_start(Arc::clone(&config)))),
         };
         let prepared = daemon.prepare(config, &source).await?;
         daemon.commit(prepared, PATIENCE_AT_START).await;
         Ok(daemon)
     }
 
-    /// Returns how many configurations have been applied. On an error, nothing has changed.
-    pub async fn reload(&mut self, delivery: Delivery) -> Result<u64, Error> {
+    /// On an error, nothing has changed.
+    pub async fn reload(&mut self, delivery: Delivery) {
+        let prepared = self.prepare_reload(delivery).await;
+        self.reloads.last_time = Some(SystemTime::now());
+        self.reloads.last_error = prepared.as_ref().err().map(Error::in_full);
+        match prepared {
+            Ok(prepared) => {
+                self.warn_of_fixed_settings(&prepared.config);
+                self.commit(prepared, PATIENCE_AT_RELOAD).await;
+                info!(generation = self.generation, "configuration reloaded");
+            }
+            Err(error) => {
+                self.reloads.failures += 1;
+                self.show();
+                error!(%error, line = error.line(), "reload failed; the last good configuration stays");
+            }
+        }
+        let error = self.reloads.last_error.clone();
+        self.events.announce(News::Reload {
+            ok: error.is_none(),
+            generation: self.generation,
+            error,
+        });
+    }
+
+    async fn prepare_reload(&self, delivery: Delivery) -> Result<Prepared, Error> {
         let source = delivery?;
         let (config, source) = off_thread(move || (Config::parse(&source), source)).await;
         let config = Arc::new(config?);
         check_room(self.budget, &config)?;
-        let prepared = self.prepare(config, &source).await?;
-        self.warn_of_fixed_settings(&prepared.config);
-        self.commit(prepared, PATIENCE_AT_RELOAD).await;
-        Ok(self.generation)
+        self.prepare(config, &source).await
     }
 
     async fn prepare(&self, config: Arc<Config>, source: &Source) -> Result<Prepared, Error> {
-        let bound = self.listeners.bind_new(&config, self.budget.workers);
-        let bound = bound.map_err(|problem| source.locate(problem))?;
-        let directory = self.directory.following(&config);
-        let _ = timeout(PATIENCE_FOR_DNS, directory.first_answers()).await;
-        let mut pools = Vec::new();
-        for pool in config.pools.iter().map(|pool| directory.resolve(pool)) {
-            let rings = pool::rings_for(&pool, &self.pools).await?;
-            pools.push((pool, rings));
-        }
+        let locate = |problem| source.locate(problem);
+        let admin = config
+            .admin
+            .as_ref()
+            .map(|admin| AdminPort::prepare(admin, self.admin.as_ref()));
         Ok(Prepared {
+            admin: admin.transpose().map_err(locate)?,
+            bound: self
+                .listeners
+                .bind_new(&config, self.budget.workers)
+                .map_err(locate)?,
+            pools: self.pools.build(&config).await?,
             config,
-            directory,
-            pools,
-            bound,
         })
     }
 
     async fn commit(&mut self, prepared: Prepared, patience: Duration) {
         let Prepared {
             config,
-            directory,
             pools,
             mut bound,
+            admin,
         } = prepared;
         self.config = Arc::clone(&config);
-        self.directory = directory;
+        self.admin = admin;
         self.generation += 1;
         self.log.set_level(config.log.level);
-        self.replace_pools(pools);
-        self.first_verdicts(patience).await;
+        for pool in self.pools.replace(&config, pools) {
+            self.events.announce(News::Ring {
+                pool,
+                change: "pool removed".to_owned(),
+                moved: 1.0,
+            });
+        }
+        self.pools.first_verdicts(patience).await;
 
-        self.workers.capacity.set_limit(self.max_connections());
-        let updates = snapshots(self.pools.iter_mut()).await;
+        self.capacity().set_limit(self.budget.connections(&config));
+        let updates = self.pools.updates().await;
         for update in &updates {
             let snapshot = Snapshot::new(Arc::clone(&update.new), &config);
             self.listeners.publish(&snapshot);
-            self.listeners.open(&mut bound, &snapshot, &self.workers);
+            self.listeners
+                .open(&mut bound, &snapshot, &self.workers.crew);
         }
         self.listeners
             .close_unless(|open| config.listeners().any(|listen| listen.address == open))
             .await;
-        for update in updates {
-            update.log().await;
-        }
-    }
-
-    async fn first_verdicts(&self, patience: Duration) {
-        let verdicts = async {
-            for pool in &self.pools {
-                pool.first_verdicts().await;
-            }
-        };
-        let _ = timeout(patience, verdicts).await;
-    }
-
-    fn replace_pools(&mut self, pools: Vec<(Arc<PoolConfig>, Rings)>) {
-        let mut old = std::mem::take(&mut self.pools);
-        for (config, rings) in pools {
-            let predecessor = old
-                .iter()
-                .position(|pool| self.config.continues(&pool.config, &config));
-            let predecessor = predecessor.map(|index| old.swap_remove(index));
-            self.pools.push(Supervised::new(
-                config,
-                rings,
-                predecessor,
-                &self.directory.resolver,
-                &self.health,
-            ));
-        }
-        for pool in old {
-            info!(pool = pool.config.name, "pool removed");
-        }
+        self.report(updates).await;
     }
 
     fn warn_of_fixed_settings(&self, config: &Config) {
@@ -176,89 +166,89 @@ impl Daemon {
         }
     }
 
-    pub async fn next_report(&self) {
-        self.health.changed.notified().await;
-    }
-
-    /// Takes in the members that DNS has added or removed.
-    async fn follow_directory(&mut self) {
-        let mut has_changed = false;
-        for index in 0..self.pools.len() {
-            let (config, running) = (
-                self.directory.resolve(&self.config.pools[index]),
-                &self.pools[index].config,
-            );
-            if config.services.is_empty() || config.backends == running.backends {
-                continue;
-            }
-            match pool::rings_for(&config, &[]).await {
-                Ok(rings) => {
-                    let old = Some(self.pools.remove(index));
-                    self.pools.insert(
-                        index,
-                        Supervised::new(config, rings, old, &self.directory.resolver, &self.health),
-                    );
-                    has_changed = true;
-                }
-                Err(error) => {
-                    throttled!(warn, pool = config.name, %error, "cannot use what DNS answers; the members stay")
-                }
-            }
-        }
-        if has_changed {
-            self.first_verdicts(PATIENCE_AT_RELOAD).await;
-        }
-    }
-
     /// Publishes the pools whose monitors or services have news.
     pub async fn publish_reports(&mut self) {
-        self.follow_directory().await;
-        let updates = snapshots(self.pools.iter_mut().filter(|pool| pool.is_stale())).await;
+        if self.pools.follow_directory(&self.config).await {
+            self.pools.first_verdicts(PATIENCE_AT_RELOAD).await;
+        }
+        let updates = self.pools.updates().await;
         for update in &updates {
             self.listeners
                 .publish(&Snapshot::new(Arc::clone(&update.new), &self.config));
         }
-        for update in updates {
-            update.log().await;
+        self.report(updates).await;
+    }
+
+    pub async fn obey(&mut self, order: Order) {
+        if let Some(pool) = self.pools.named(&order.pool) {
+            pool.order(&order.backend, order.duty);
         }
+        self.publish_reports().await;
+        let _ = order.done.send(());
+    }
+
+    async fn report(&mut self, updates: Vec<Update>) {
+        self.show();
+        for update in updates {
+            update.report(&self.events).await;
+        }
+    }
+
+    fn show(&mut self) {
+        let pools: Vec<_> = self
+            .pools
+            .all
+            .iter()
+            .filter_map(|pool| pool.view(&self.listeners))
+            .collect();
+        if self.phase == Phase::Starting && pools.iter().all(|view| view.pool.is_checked()) {
+            self.phase = Phase::Ready;
+        }
+        self.views.send_replace(Arc::new(View {
+            config: Arc::clone(&self.config),
+            generation: self.generation,
+            reloads: self.reloads.clone(),
+            phase: self.phase,
+            pools,
+            answers: self.pools.answers(),
+            admin: self.admin.clone(),
+        }));
     }
 
     /// To be called every [`ADAPTIVE_STEP`](crate::pool::ADAPTIVE_STEP).
     pub fn tick(&mut self) {
         self.log.report_drops();
-        for pool in &mut self.pools {
+        for pool in &mut self.pools.all {
             pool.adapt();
             pool.report_displaced(
                 self.listeners
                     .of(&pool.config)
-                    .map(Listener::displaced)
+                    .map(|listener| listener.published.displaced())
                     .sum(),
             );
         }
     }
 
     pub async fn stop_accepting(&mut self) {
+        self.phase = Phase::Stopping;
+        self.show();
         self.listeners.close_unless(|_| false).await;
     }
 
-    pub fn addresses(&self) -> Vec<SocketAddr> {
-        self.listeners.addresses()
-    }
-
-    pub fn workers(&self) -> usize {
-        self.budget.workers
-    }
-
-    pub fn max_connections(&self) -> usize {
-        self.budget.connections(self.config.listeners().count())
+    pub fn handle(&self, orders: mpsc::Sender<Order>) -> Handle {
+        Handle {
+            views: self.views.subscribe(),
+            events: Arc::clone(&self.events),
+            crew: self.workers.crew.clone(),
+            budget: self.budget,
+            dropped_log_lines: self.log.dropped(),
+            started: Instant::now(),
+            orders,
+        }
     }
 
     pub fn capacity(&self) -> &Capacity {
-        &self.workers.capacity
-    }
-
-    pub fn shutdown_timeout(&self) -> Duration {
-        self.config.shutdown_timeout
+        &self.workers.crew.common.capacity
     }
 }
 
@@ -269,16 +259,8 @@ fn worker_count(config: &Config) -> usize {
 }
 
 fn check_room(budget: Budget, config: &Config) -> Result<(), Error> {
-    match budget.connections(config.listeners().count()) {
+    match budget.connections(config) {
         0 => Err(Error::Descriptors(budget.descriptors)),
         _ => Ok(()),
     }
-}
-
-async fn snapshots(pools: impl Iterator<Item = &mut Supervised>) -> Vec<Update> {
-    let mut updates = Vec::new();
-    for pool in pools {
-        updates.push(pool.snapshot().await);
-    }
-    updates
 }

@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 use tracing::info;
 
 use crate::config::{Config, Listen, PoolConfig, Problem};
-use crate::proxy::{Bound, Listener, Sharing, Snapshot, Workers};
+use crate::proxy::{Bound, Crew, Listener, Sharing, Snapshot};
 
 #[derive(Default)]
 pub struct Listeners(BTreeMap<SocketAddr, Listener>);
@@ -22,13 +22,11 @@ impl Listeners {
             .listeners()
             .filter(|listen| !self.0.contains_key(&listen.address));
         let bind = |listen: &Listen| {
-            let is_replacement = self.0.keys().any(|&open| listen.overlaps(open));
-            let sharing = if is_replacement {
-                Sharing::WithOwnListener
-            } else {
-                Sharing::Exclusive
-            };
-            let bound = Bound::new(listen.address, sharing, workers);
+            let bound = Bound::new(
+                listen.address,
+                sharing(listen, self.0.keys().copied()),
+                workers,
+            );
             Ok((
                 listen.address,
                 bound.map_err(|error| cannot_listen(listen, &error))?,
@@ -51,14 +49,14 @@ impl Listeners {
     }
 
     /// Starts to serve those of `bound` that belong to the snapshot's pool.
-    pub fn open(&mut self, bound: &mut NewlyBound, snapshot: &Snapshot, workers: &Workers) {
+    pub fn open(&mut self, bound: &mut NewlyBound, snapshot: &Snapshot, crew: &Crew) {
         let pool = &snapshot.pool.config;
         for (address, bound) in pool
             .listen
             .iter()
             .filter_map(|listen| bound.0.remove_entry(&listen.address))
         {
-            let listener = bound.serve(snapshot.clone(), workers);
+            let listener = bound.serve(snapshot.clone(), crew);
             info!(pool = pool.name, address = %listener.local_address, "listening");
             self.0.insert(address, listener);
         }
@@ -75,16 +73,16 @@ impl Listeners {
             info!(%address, "no longer listening");
         }
     }
+}
 
-    pub fn addresses(&self) -> Vec<SocketAddr> {
-        self.0
-            .values()
-            .map(|listener| listener.local_address)
-            .collect()
+pub fn sharing(listen: &Listen, open: impl IntoIterator<Item = SocketAddr>) -> Sharing {
+    match open.into_iter().any(|open| listen.overlaps(open)) {
+        true => Sharing::WithOwnListener,
+        false => Sharing::Exclusive,
     }
 }
 
-fn cannot_listen(listen: &Listen, error: &io::Error) -> Problem {
+pub fn cannot_listen(listen: &Listen, error: &io::Error) -> Problem {
     let advice = match error.kind() {
         io::ErrorKind::AddrInUse => "; stop what holds the port, or choose another",
         io::ErrorKind::PermissionDenied => "; a port below 1024 needs CAP_NET_BIND_SERVICE",

@@ -1,24 +1,32 @@
 //! The daemon's one writer: it starts, reloads, publishes and stops.
 
+mod admin_port;
 mod daemon;
+mod events;
 mod file_events;
+mod handle;
 mod listeners;
 mod pool;
+mod pools;
 mod signals;
+mod token;
 mod watch;
 
 use std::io;
-use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
 
+use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
-use tracing::{error, info, warn};
+use tracing::{info, warn};
 
+pub use admin_port::AdminPort;
 use daemon::Daemon;
-
+pub use events::{Event, Events, News, timestamp};
+pub use handle::{Duty, Handle, Phase, PoolView, View};
 use signals::{Signal, Signals};
-use watch::{Delivery, Watch};
+pub use token::Token;
+use watch::Watch;
 
 use crate::config::{self, Config};
 use crate::log::{self, Log};
@@ -42,8 +50,25 @@ pub enum Error {
     System(#[from] io::Error),
 }
 
-/// Runs the daemon until a signal stops it. `on_ready` is told where it listens.
-pub async fn run(path: &Path, on_ready: impl FnOnce(Vec<SocketAddr>)) -> Result<(), Error> {
+impl Error {
+    /// The line of the file that is at fault.
+    fn line(&self) -> Option<&str> {
+        match self {
+            Self::Config(error) => error.line(),
+            _ => None,
+        }
+    }
+
+    fn in_full(&self) -> String {
+        match self {
+            Self::Config(error) => format!("{error:#}"),
+            other => other.to_string(),
+        }
+    }
+}
+
+/// Runs the daemon until a signal stops it.
+pub async fn run(path: &Path, on_ready: impl FnOnce(Handle)) -> Result<(), Error> {
     let mut signals = Signals::catch()?;
     let (mut watch, source) = Watch::start(path)?;
     let source = source?;
@@ -52,13 +77,14 @@ pub async fn run(path: &Path, on_ready: impl FnOnce(Vec<SocketAddr>)) -> Result<
     log::exit_on_panic();
 
     let mut daemon = Daemon::start(config, source, log).await?;
+    let (order_sender, mut orders) = mpsc::channel(1);
+    on_ready(daemon.handle(order_sender));
     info!(
         version = env!("CARGO_PKG_VERSION"),
-        workers = daemon.workers(),
-        max_connections = daemon.max_connections(),
+        workers = daemon.budget.workers,
+        max_connections = daemon.capacity().limit(),
         "ready"
     );
-    on_ready(daemon.addresses());
 
     let mut ticks = interval(ADAPTIVE_STEP);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -68,16 +94,18 @@ pub async fn run(path: &Path, on_ready: impl FnOnce(Vec<SocketAddr>)) -> Result<
                 Signal::Reload => watch.force(),
                 Signal::Stop => break,
             },
-            Some(delivery) = watch.deliveries.recv() => reload(&mut daemon, delivery).await,
-            () = daemon.next_report() => daemon.publish_reports().await,
+            Some(delivery) = watch.deliveries.recv() => daemon.reload(delivery).await,
+            Some(order) = orders.recv() => daemon.obey(order).await,
+            () = daemon.pools.next_report() => daemon.publish_reports().await,
             _ = ticks.tick() => daemon.tick(),
         }
     }
 
+    drop(orders);
     daemon.stop_accepting().await;
     info!(open = daemon.capacity().open(), "shutting down");
     tokio::select! {
-        _ = timeout(daemon.shutdown_timeout(), drained(daemon.capacity())) => {}
+        _ = timeout(daemon.config.shutdown_timeout, drained(daemon.capacity())) => {}
         () = signals.next_stop() => {}
     }
     match daemon.capacity().open() {
@@ -87,19 +115,6 @@ pub async fn run(path: &Path, on_ready: impl FnOnce(Vec<SocketAddr>)) -> Result<
     Ok(())
 }
 
-async fn reload(daemon: &mut Daemon, delivery: Delivery) {
-    match daemon.reload(delivery).await {
-        Ok(generation) => info!(generation, "configuration reloaded"),
-        Err(error) => {
-            let line = match &error {
-                Error::Config(error) => error.line(),
-                _ => None,
-            };
-            error!(%error, line, "reload failed; the last good configuration stays");
-        }
-    }
-}
-
 async fn drained(capacity: &Capacity) {
     while capacity.open() > 0 {
         sleep(DRAIN_POLL).await;
@@ -107,7 +122,7 @@ async fn drained(capacity: &Capacity) {
 }
 
 /// Keeps long computations from delaying probes, which share the control thread.
-async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+pub async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     match tokio::task::spawn_blocking(work).await {
         Ok(result) => result,
         // It was cancelled, because the runtime is going away. A panic has ended the process.

@@ -7,11 +7,12 @@ use std::time::Instant;
 
 use tracing::{error, info, warn};
 
-use super::off_thread;
+use super::listeners::Listeners;
+use super::{Duty, Events, News, PoolView, off_thread};
 use crate::config::{BackendConfig, PoolConfig};
 use crate::discovery::Resolver;
 use crate::health::{Monitor, Shared, Subject};
-use crate::pool::{Backend, Change, Pool, Rings, Shedding};
+use crate::pool::{Backend, BackendChange, Change, Pool, Rings, Shedding};
 use crate::ring;
 use crate::text::percent;
 
@@ -119,11 +120,33 @@ impl Supervised {
         }
     }
 
+    pub fn order(&mut self, backend: &str, duty: Duty) {
+        if let Some(index) = self
+            .config
+            .backends
+            .iter()
+            .position(|own| own.name() == backend)
+        {
+            self.monitors[index].is_drained = duty == Duty::Drain;
+        }
+    }
+
+    pub fn view(&self, listeners: &Listeners) -> Option<PoolView> {
+        Some(PoolView {
+            pool: self.published.clone()?,
+            rings: self.rings.clone(),
+            listeners: listeners
+                .of(&self.config)
+                .map(|listener| (listener.local_address, Arc::clone(&listener.published)))
+                .collect(),
+        })
+    }
+
     pub fn is_stale(&self) -> bool {
         self.published.as_ref().is_none_or(|pool| {
             let mut pairs = self.monitors.iter().zip(&pool.entries);
             !Arc::ptr_eq(&pool.config, &self.config)
-                || pairs.any(|(monitor, entry)| monitor.status() != entry.status)
+                || pairs.any(|(monitor, entry)| !monitor.agrees_with(entry))
         })
     }
 
@@ -181,20 +204,26 @@ impl Supervised {
 }
 
 impl Update {
-    pub async fn log(self) {
+    pub async fn report(self, events: &Events) {
         let new = Arc::clone(&self.new);
         let (pool, backends, live) = (&new.config.name, new.entries.len(), new.live_count());
         let was_live = self.old.as_ref().is_none_or(|old| old.live_count() > 0);
         match self.old {
-            None => match new.troubles() {
-                None => info!(pool, backends, live, "pool started"),
-                Some(troubles) => warn!(pool, backends, live, troubles, "pool started"),
-            },
+            None => {
+                events.announce(News::Ring {
+                    pool: pool.clone(),
+                    change: "pool started".to_owned(),
+                    moved: 0.0,
+                });
+                match new.troubles() {
+                    None => info!(pool, backends, live, "pool started"),
+                    Some(troubles) => warn!(pool, backends, live, troubles, "pool started"),
+                }
+            }
             Some(old) => {
-                if let Some(Change { summary, moved }) =
-                    off_thread(move || Change::between(&old, &self.new)).await
-                {
-                    info!(pool, change = summary, keys_moved = %percent(moved), backends, live, "membership changed");
+                if let Some(change) = off_thread(move || Change::between(&old, &self.new)).await {
+                    info!(pool, change = change.summary, keys_moved = %percent(change.moved), backends, live, "membership changed");
+                    announce(events, pool, change);
                 }
             }
         }
@@ -202,4 +231,20 @@ impl Update {
             error!(pool, "every backend is down or draining");
         }
     }
+}
+
+fn announce(events: &Events, pool: &str, change: Change) {
+    for BackendChange { name, state, words } in change.backends {
+        events.announce(News::Backend {
+            pool: pool.to_owned(),
+            backend: name,
+            state,
+            change: words,
+        });
+    }
+    events.announce(News::Ring {
+        pool: pool.to_owned(),
+        change: change.summary,
+        moved: change.moved,
+    });
 }

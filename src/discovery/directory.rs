@@ -4,15 +4,14 @@ use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
 use std::net::IpAddr;
 use std::rc::Rc;
-use std::sync::Arc;
 
 use tokio::sync::{Notify, watch};
 use tokio::task::{AbortHandle, spawn_local};
 
 use super::members::Discovered;
 use super::resolver::Found;
-use super::{Answer, Resolver, follow};
-use crate::config::{Address, BackendConfig, Config, PoolConfig, Query};
+use super::{Answer, Answers, Resolver, follow};
+use crate::config::{Address, Config, Query};
 
 type Latest = watch::Sender<Option<Answer<Discovered>>>;
 
@@ -81,45 +80,11 @@ impl Directory {
         }
     }
 
-    /// How many members a query has found, or why none.
-    pub fn count(&self, query: &Query) -> Result<usize, Arc<str>> {
-        self.members(query).map(|members| members.len())
-    }
-
-    fn members(&self, query: &Query) -> Answer<Discovered> {
-        let answer = self
-            .followers
-            .get(query)
-            .and_then(|follower| follower.latest.borrow().clone());
-        answer.unwrap_or_else(|| Err(format!("{query} has not been resolved").into()))
-    }
-
-    /// The pool with the members that are known now. Of two with one name, the first counts.
-    pub fn resolve(&self, pool: &Arc<PoolConfig>) -> Arc<PoolConfig> {
-        if pool.services.is_empty() {
-            return Arc::clone(pool);
-        }
-        let mut resolved = PoolConfig::clone(pool);
-        let mut names: HashSet<String> = pool
-            .backends
-            .iter()
-            .map(|backend| backend.name().to_owned())
-            .collect();
-        let mut is_usable = |backend: &BackendConfig| {
-            !pool
-                .listen
-                .iter()
-                .any(|listen| backend.loops_back_to(listen))
-                && names.insert(backend.name().to_owned())
+    pub fn answers(&self) -> Answers {
+        let known = |(query, follower): (&Query, &Rc<Follower>)| {
+            Some((query.clone(), follower.latest.borrow().clone()?))
         };
-        for service in &pool.services {
-            let members = self.members(&service.query).unwrap_or_default();
-            let backends = members
-                .iter()
-                .map(|member| member.backend(&service.template));
-            resolved.backends.extend(backends.filter(&mut is_usable));
-        }
-        Arc::new(resolved)
+        Answers(self.followers.iter().filter_map(known).collect())
     }
 }
 

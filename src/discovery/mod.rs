@@ -1,5 +1,6 @@
 //! Keeps what DNS says up to date: a backend's addresses, and a pool's members.
 
+mod answers;
 mod directory;
 mod members;
 mod resolver;
@@ -11,6 +12,7 @@ use std::sync::Arc;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
+pub use answers::Answers;
 pub use directory::Directory;
 pub use resolver::Resolver;
 use resolver::{Found, MIN_TTL};

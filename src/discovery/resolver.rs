@@ -54,7 +54,7 @@ struct Sources {
 }
 
 impl Resolver {
-    pub(super) fn new(max_lookups: usize) -> Self {
+    pub fn new(max_lookups: usize) -> Self {
         Self {
             nameservers: Vec::new(),
             sources: RefCell::default(),
@@ -62,7 +62,7 @@ impl Resolver {
         }
     }
 
-    pub(super) fn with_nameservers(&self, nameservers: Vec<SocketAddr>) -> Self {
+    pub fn with_nameservers(&self, nameservers: Vec<SocketAddr>) -> Self {
         Self {
             nameservers,
             sources: RefCell::default(),
@@ -75,11 +75,7 @@ impl Resolver {
     }
 
     /// Addresses of `last` stay if the query for their family fails and the other one does not.
-    pub(super) async fn addresses(
-        &self,
-        host: &str,
-        last: &[IpAddr],
-    ) -> Result<Found<IpAddr>, String> {
+    pub async fn addresses(&self, host: &str, last: &[IpAddr]) -> Result<Found<IpAddr>, String> {
         let name = Name::from_ascii(host).map_err(|error| error.to_string())?;
         let sources = self.sources();
         let fixed = sources.fixed_ips(&name);

@@ -46,6 +46,7 @@ pub struct Monitor {
     task: AbortHandle,
     /// What was known before the address changed. It stands until the new one has a verdict.
     former: Status,
+    pub is_drained: bool,
 }
 
 struct State {
@@ -83,6 +84,7 @@ impl Monitor {
         };
         let mut successor = Self::spawn(Arc::clone(backend), subject, status, answer, shared);
         successor.former = self.status();
+        successor.is_drained = self.is_drained;
         successor
     }
 
@@ -106,6 +108,7 @@ impl Monitor {
             state,
             task,
             former: Status::default(),
+            is_drained: false,
         }
     }
 
@@ -120,10 +123,16 @@ impl Monitor {
         Entry {
             backend: Arc::clone(&self.state.backend),
             status: self.status(),
+            is_drained: self.is_drained,
         }
     }
 
-    pub fn status(&self) -> Status {
+    /// Whether a snapshot with `entry` still tells the truth.
+    pub fn agrees_with(&self, entry: &Entry) -> bool {
+        self.status() == entry.status && self.is_drained == entry.is_drained
+    }
+
+    fn status(&self) -> Status {
         let status = self.state.status.borrow();
         match status.health {
             Health::Unknown => self.former.clone(),

@@ -4,12 +4,14 @@ use std::sync::atomic::{AtomicI8, AtomicU8, AtomicU32, AtomicUsize};
 
 use tokio::sync::Notify;
 
+use super::tally::BackendTally;
 use crate::ring::Key;
 
 /// The part of a backend that workers share. It outlives reloads.
 #[derive(Default)]
 pub struct Backend {
     pub name: Box<str>,
+    pub tally: BackendTally,
     open: AtomicUsize,
     /// Open connections that are elsewhere because this backend shed their keys.
     shed_open: AtomicUsize,
@@ -81,7 +83,7 @@ impl Backend {
     }
 
     /// The percentage of its keys that it sheds, and its streak.
-    pub(super) fn shedding(&self) -> (u8, i8) {
+    pub fn shedding(&self) -> (u8, i8) {
         (
             self.shed_percent.load(Relaxed),
             self.load_streak.load(Relaxed),
@@ -103,6 +105,7 @@ impl Backend {
 
     pub fn record_failed_dial(&self) {
         self.failed_dials.fetch_add(1, Relaxed);
+        self.tally.failed_dials.add(1);
         self.dial_failed.notify_one();
     }
 

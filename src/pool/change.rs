@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{Health, Movement, Pool, Status};
+use super::{Entry, Health, Movement, Pool, State};
 use crate::config::BackendConfig;
 
 /// A line names this many changes and counts the rest.
@@ -10,39 +10,28 @@ const MAX_LISTED: usize = 20;
 
 pub struct Change {
     pub summary: String,
+    pub backends: Vec<BackendChange>,
     /// The share of keys, from 0 to 1, that now go to another backend.
     pub moved: f64,
 }
 
-type Facts<'a> = (&'a BackendConfig, &'a Status);
+pub struct BackendChange {
+    pub name: String,
+    /// `None` if it was removed.
+    pub state: Option<State>,
+    pub words: String,
+}
+
+type Facts<'a> = (&'a BackendConfig, &'a Entry);
 
 impl Change {
     /// `None` if neither membership nor placement differs. Slow for a large pool.
     pub fn between(old: &Pool, new: &Pool) -> Option<Self> {
-        let mut before: HashMap<_, _> = old
-            .backends()
-            .map(|facts| (facts.0.name(), facts))
-            .collect();
-        let mut changes = Vec::new();
-        for facts in new.backends() {
-            let name = facts.0.name();
-            let differences = match before.remove(name) {
-                Some(earlier) => differences(earlier, facts),
-                None => ["added".to_owned()]
-                    .into_iter()
-                    .chain(trouble(&facts.1.health))
-                    .collect(),
-            };
-            if !differences.is_empty() {
-                changes.push(format!("{name} {}", differences.join(", ")));
-            }
-        }
-        let removed = old
-            .config
-            .backends
+        let backends = BackendChange::all_between(old, new);
+        let mut changes: Vec<String> = backends
             .iter()
-            .filter(|backend| before.contains_key(backend.name()));
-        changes.extend(removed.map(|backend| format!("{} removed", backend.name())));
+            .map(|backend| format!("{} {}", backend.name, backend.words))
+            .collect();
         if old.config.ring.scheme != new.config.ring.scheme {
             changes.push("ring settings changed".to_owned());
         }
@@ -63,23 +52,68 @@ impl Change {
         }
         (!changes.is_empty()).then(|| Self {
             summary: list(&changes),
+            backends,
             moved,
         })
+    }
+}
+
+impl BackendChange {
+    fn all_between(old: &Pool, new: &Pool) -> Vec<Self> {
+        let mut before: HashMap<_, _> = old
+            .backends()
+            .map(|facts| (facts.0.name(), facts))
+            .collect();
+        let mut changes = Vec::new();
+        for (index, facts) in new.backends().enumerate() {
+            let name = facts.0.name();
+            let differences = match before.remove(name) {
+                Some(earlier) => differences(earlier, facts),
+                None => ["added".to_owned()]
+                    .into_iter()
+                    .chain(trouble(&facts.1.status.health))
+                    .collect(),
+            };
+            if !differences.is_empty() {
+                changes.push(Self {
+                    name: name.to_owned(),
+                    state: Some(new.state(index)),
+                    words: differences.join(", "),
+                });
+            }
+        }
+        let removed = old
+            .config
+            .backends
+            .iter()
+            .filter(|backend| before.contains_key(backend.name()));
+        changes.extend(removed.map(|backend| Self {
+            name: backend.name().to_owned(),
+            state: None,
+            words: "removed".to_owned(),
+        }));
+        changes
     }
 }
 
 impl Pool {
     /// The backends that are not up and why, if there are any.
     pub fn troubles(&self) -> Option<String> {
-        let describe = |(config, status): Facts<'_>| {
-            Some(format!("{} {}", config.name(), trouble(&status.health)?))
+        let describe = |(config, entry): Facts<'_>| {
+            Some(format!(
+                "{} {}",
+                config.name(),
+                trouble(&entry.status.health)?
+            ))
         };
         let troubles: Vec<String> = self.backends().filter_map(describe).collect();
         (!troubles.is_empty()).then(|| list(&troubles))
     }
 }
 
-fn differences((old, old_status): Facts<'_>, (new, new_status): Facts<'_>) -> Vec<String> {
+fn differences((old, old_entry): Facts<'_>, (new, new_entry): Facts<'_>) -> Vec<String> {
+    let (old_status, new_status) = (&old_entry.status, &new_entry.status);
+    let drains = new.drain || new_entry.is_drained;
     let mut differences = Vec::new();
     if old.address != new.address {
         differences.push(format!("now at {}", new.address_text()));
@@ -98,7 +132,7 @@ fn differences((old, old_status): Facts<'_>, (new, new_status): Facts<'_>) -> Ve
     }
     if old.priority != new.priority {
         differences.push(
-            if new.priority > 0 {
+            if new.is_backup() {
                 "now a backup"
             } else {
                 "no longer a backup"
@@ -106,9 +140,9 @@ fn differences((old, old_status): Facts<'_>, (new, new_status): Facts<'_>) -> Ve
             .to_owned(),
         );
     }
-    if old.drain != new.drain {
+    if drains != (old.drain || old_entry.is_drained) {
         differences.push(
-            if new.drain {
+            if drains {
                 "draining"
             } else {
                 "no longer draining"

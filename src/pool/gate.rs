@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use lru::LruCache;
 
+use super::tally::PoolTally;
 use crate::config::Access;
 use crate::key::Network;
 
@@ -34,6 +35,7 @@ pub enum Denial {
 
 #[derive(Default)]
 pub struct Gate {
+    pub tally: PoolTally,
     open: AtomicUsize,
     clients: Mutex<Clients>,
 }
@@ -51,6 +53,10 @@ pub struct PoolPass(Arc<Gate>);
 pub struct ClientPass(Arc<Gate>, IpAddr);
 
 impl Gate {
+    pub fn open(&self) -> usize {
+        self.open.load(Relaxed)
+    }
+
     pub fn enter(self: &Arc<Self>, limit: Option<usize>) -> Option<PoolPass> {
         let count = |open| limit.is_none_or(|limit| open < limit).then_some(open + 1);
         self.open.fetch_update(Relaxed, Relaxed, count).ok()?;

@@ -4,28 +4,36 @@ mod adaptive;
 mod backend;
 mod change;
 mod dial_error;
+mod end;
+mod explanation;
+mod fingerprint;
 mod gate;
 mod movement;
 mod place;
 mod slow_start;
+mod state;
+mod tally;
 mod tier;
 mod written_key;
 
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 pub use adaptive::{ADAPTIVE_STEP, Shedding};
 pub use backend::{Backend, Seat};
-pub use change::Change;
+pub use change::{BackendChange, Change};
 pub use dial_error::DialError;
+pub use end::End;
+pub use explanation::Explanation;
 pub use gate::{ClientPass, Denial, Gate, PoolPass};
 pub use movement::{Movement, SAMPLES};
 pub use place::Refusal;
 use slow_start::Arrival;
+pub use state::State;
 pub use tier::Rings;
 use tier::Tier;
-pub use written_key::WrittenKey;
+pub use written_key::{WrittenKey, spell};
 
 use crate::config::{BackendConfig, PoolConfig};
 use crate::ring::{Key, Ring};
@@ -48,9 +56,26 @@ pub enum Health {
 }
 
 /// One backend in a snapshot.
+#[derive(Clone)]
 pub struct Entry {
     pub backend: Arc<Backend>,
     pub status: Status,
+    /// By an operator, whatever the file says.
+    pub is_drained: bool,
+}
+
+impl Entry {
+    /// For a backend that exists only in thought.
+    pub fn assumed(name: &str, health: Health) -> Self {
+        Self {
+            backend: Arc::new(Backend::new(name)),
+            status: Status {
+                health,
+                ..Status::default()
+            },
+            is_drained: false,
+        }
+    }
 }
 
 /// Everything that routing a connection needs, as of one moment.
@@ -62,6 +87,8 @@ pub struct Pool {
     arrivals: Vec<Arrival>,
     /// None is empty, and each is used only once all before it have failed.
     tiers: Vec<Tier>,
+    shares: OnceLock<Vec<f64>>,
+    fingerprint: OnceLock<String>,
 }
 
 impl Pool {
@@ -81,6 +108,8 @@ impl Pool {
                 .unwrap_or_default(),
             arrivals: Vec::new(),
             tiers: Vec::new(),
+            shares: OnceLock::new(),
+            fingerprint: OnceLock::new(),
         };
         pool.arrivals = slow_start::arrivals(&pool, previous, now);
         pool.tiers = tier::all(&pool, rings, now);
@@ -99,13 +128,7 @@ impl Pool {
             } else {
                 Health::Up
             };
-            Entry {
-                backend: Arc::new(Backend::new(backend.name())),
-                status: Status {
-                    health,
-                    ..Status::default()
-                },
-            }
+            Entry::assumed(backend.name(), health)
         };
         let entries = config.backends.iter().map(entry).collect();
         Ok(Self::new(
@@ -143,15 +166,22 @@ impl Pool {
 
     /// Whether a backend is up and not draining.
     fn is_live(&self, index: usize) -> bool {
-        self.config.backends[index].takes_connections()
-            && self.entries[index].status.health == Health::Up
+        self.state(index) == State::Up
     }
 
-    fn backends(&self) -> impl Iterator<Item = (&BackendConfig, &Status)> {
+    fn takes_connections(&self, index: usize) -> bool {
+        self.config.backends[index].takes_connections() && !self.entries[index].is_drained
+    }
+
+    pub fn index_of(&self, name: &str) -> Option<usize> {
         self.config
             .backends
             .iter()
-            .zip(self.entries.iter().map(|entry| &entry.status))
+            .position(|backend| backend.name() == name)
+    }
+
+    pub fn backends(&self) -> impl Iterator<Item = (&BackendConfig, &Entry)> {
+        self.config.backends.iter().zip(&self.entries)
     }
 }
 

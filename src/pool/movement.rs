@@ -42,7 +42,7 @@ impl Movement {
             // One side refuses every key.
             (before, after) => {
                 let moved = f64::from(before.is_some() != after.is_some());
-                let (before, after) = (old.shares(), new.shares());
+                let (before, after) = (old.shares().to_vec(), new.shares().to_vec());
                 Self {
                     is_exact: true,
                     moved,
@@ -110,13 +110,15 @@ impl Movement {
 }
 
 impl Pool {
-    /// Each backend's exact share of the keys.
-    pub fn shares(&self) -> Vec<f64> {
-        let mut shares = vec![0.0; self.entries.len()];
-        if let Some(ring) = self.deciding_ring() {
-            exact_flows(ring, ring, |owner, _, share| shares[owner] += share);
-        }
-        shares
+    /// Each backend's exact share of the keys. Slow for a large pool, the first time.
+    pub fn shares(&self) -> &[f64] {
+        self.shares.get_or_init(|| {
+            let mut shares = vec![0.0; self.entries.len()];
+            if let Some(ring) = self.deciding_ring() {
+                exact_flows(ring, ring, |owner, _, share| shares[owner] += share);
+            }
+            shares
+        })
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::Pool;
+use super::{Pool, State};
 use crate::config::{PoolConfig, WhenAllDown};
 use crate::ring::{self, Member, Ring};
 
@@ -42,9 +42,7 @@ impl Rings {
 
 pub(super) fn all(pool: &Pool, rings: &Rings, now: Instant) -> Vec<Tier> {
     let may_try = pool.config.when_all_down == WhenAllDown::Try;
-    let is_last_resort = |index: usize| {
-        may_try && pool.config.backends[index].takes_connections() && !pool.is_live(index)
-    };
+    let is_last_resort = |index: usize| may_try && pool.state(index) == State::Down;
     let down = |ring: &Ring| Tier {
         ring: ring.keeping(is_last_resort),
         is_up: false,

@@ -39,3 +39,11 @@ impl WrittenKey {
         }
     }
 }
+
+/// A key as [`WrittenKey::parse`] reads it back.
+pub fn spell(key: Key<'_>) -> Vec<u8> {
+    match key {
+        Key::Bytes(bytes) => bytes.to_vec(),
+        Key::Address(address) => address.to_canonical().to_string().into_bytes(),
+    }
+}

@@ -5,12 +5,18 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
+use crate::config::Config;
+
 /// Standard streams, the control thread's reactor, the file watcher, and room for a reload.
 const CONTROL_DESCRIPTORS: usize = 20;
 /// A worker's reactor, and a client that it is about to refuse.
 const WORKER_DESCRIPTORS: usize = 5;
 /// An A and an AAAA query.
 const LOOKUP_DESCRIPTORS: usize = 2;
+/// Its thread's reactor, a lookup and a connection.
+const ROUTE_TABLE_DESCRIPTORS: usize = 8;
+/// The admin port twice, and a client that is about to take another's place.
+const ADMIN_DESCRIPTORS: usize = 3;
 /// Stands in for "unlimited", which the kernel does not accept as a soft limit.
 const MANY_DESCRIPTORS: u64 = 1 << 20;
 
@@ -47,11 +53,24 @@ impl Budget {
         (self.descriptors / 256).clamp(1, 64)
     }
 
-    pub fn connections(self, listeners: usize) -> usize {
-        let per_worker = WORKER_DESCRIPTORS + listeners + 2 * self.pipes_per_worker();
+    pub fn admin_clients(self) -> usize {
+        (self.descriptors / 32).clamp(4, 256)
+    }
+
+    pub fn connections(self, config: &Config) -> usize {
+        let per_worker =
+            WORKER_DESCRIPTORS + config.listeners().count() + 2 * self.pipes_per_worker();
         let control = CONTROL_DESCRIPTORS + self.probes() + LOOKUP_DESCRIPTORS * self.lookups();
+        let admin = config
+            .admin
+            .as_ref()
+            .map_or(0, |_| ADMIN_DESCRIPTORS + self.admin_clients());
+        let route_table = config
+            .route_table
+            .as_ref()
+            .map_or(0, |_| ROUTE_TABLE_DESCRIPTORS);
         self.descriptors
-            .saturating_sub(control + per_worker * self.workers)
+            .saturating_sub(control + admin + route_table + per_worker * self.workers)
             / 2
     }
 }
@@ -66,6 +85,10 @@ pub struct Capacity {
 impl Capacity {
     pub fn set_limit(&self, limit: usize) {
         self.limit.store(limit, Relaxed);
+    }
+
+    pub fn limit(&self) -> usize {
+        self.limit.load(Relaxed)
     }
 
     pub fn open(&self) -> usize {

@@ -3,21 +3,20 @@
 use std::future::poll_fn;
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::task::Poll;
+use std::task::{Context, Poll};
 use std::time::Instant;
 
 use tokio::task::yield_now;
 
 use super::dial::dial;
 use super::door::Door;
-use super::end::End;
 use super::opening::Opening;
 use super::record::Record;
 use crate::config::PoolConfig;
 use crate::key::proxy_protocol::{self, Ends};
 use crate::log::throttled;
-use crate::pool::Denial;
-use crate::relay::{Handshake, Outcome, Relay, Socket, Step, Timeouts};
+use crate::pool::{Denial, End};
+use crate::relay::{Fault, Handshake, Outcome, Relay, Socket, Step, Timeouts};
 
 pub fn start(door: &Rc<Door>, socket: socket2::Socket, peer: SocketAddr) {
     let client = match Socket::accepted(socket) {
@@ -25,6 +24,14 @@ pub fn start(door: &Rc<Door>, socket: socket2::Socket, peer: SocketAddr) {
         Err(error) => return throttled!(warn, %error, "cannot serve a client"),
     };
     let (record, has_room) = Record::open(door, peer, Instant::now());
+    door.published
+        .snapshot
+        .load()
+        .pool
+        .gate
+        .tally
+        .accepted
+        .add(1);
     if !has_room && !door.worker.waiting.close_oldest() {
         throttled!(
             warn,
@@ -95,13 +102,25 @@ async fn open(record: Rc<Record>, client: Socket) -> Result<(), End> {
         timeouts(&config),
     )));
     record.door.worker.keep_alive_later(&record);
+    record.announce(None);
     Ok(())
 }
 
 pub async fn relay(record: &Record) {
-    let step = |cx: &mut std::task::Context<'_>| match &mut *record.relay.borrow_mut() {
-        Some(relay) => relay.poll(cx, &record.door.worker.scratch),
-        None => Poll::Pending,
+    let worker = &record.door.worker;
+    let step = |cx: &mut Context<'_>| {
+        let (Some(relay), Some(seat)) = (&mut *record.relay.borrow_mut(), &*record.seat.borrow())
+        else {
+            return Poll::Pending;
+        };
+        let (to_backend, to_client) = (relay.backend.sent(), relay.client.sent());
+        let step = relay.poll(cx, &worker.scratch);
+        seat.backend.tally.count_bytes(
+            worker.number,
+            relay.backend.sent() - to_backend,
+            relay.client.sent() - to_client,
+        );
+        step
     };
     loop {
         match poll_fn(step).await {
@@ -145,4 +164,18 @@ fn enter(record: &Record) -> Result<(), End> {
     };
     record.pool_pass.set(Some(pass));
     Ok(())
+}
+
+impl From<Outcome> for End {
+    fn from(outcome: Outcome) -> Self {
+        match outcome {
+            Outcome::Finished => Self::Finished,
+            Outcome::ClientFailed(Fault::Closed | Fault::Reset) => Self::ClientReset,
+            Outcome::ClientFailed(Fault::Lost) => Self::ClientLost,
+            Outcome::BackendFailed(Fault::Closed | Fault::Reset) => Self::BackendReset,
+            Outcome::BackendFailed(Fault::Lost) => Self::BackendLost,
+            Outcome::Idle => Self::IdleTimeout,
+            Outcome::HalfClosed => Self::HalfCloseTimeout,
+        }
+    }
 }

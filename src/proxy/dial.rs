@@ -7,10 +7,9 @@ use std::time::{Duration, Instant};
 
 use tokio::time::timeout;
 
-use super::end::End;
 use super::record::Record;
 use crate::log::throttled;
-use crate::pool::{Backend, DialError, Refusal};
+use crate::pool::{Backend, DialError, End, Refusal};
 use crate::relay::{Handshake, Socket};
 
 pub async fn dial(record: &Record, handshake: Handshake) -> Result<Socket, End> {
@@ -18,7 +17,8 @@ pub async fn dial(record: &Record, handshake: Handshake) -> Result<Socket, End> 
     let pool = config.name.as_str();
     let mut tried = Vec::new();
     while tried.len() < config.connect_attempts {
-        let (backend, addresses) = match take_seat(record, &tried) {
+        let start = Instant::now();
+        let (backend, addresses) = match take_seat(record, &tried, start) {
             Ok(placed) => placed,
             Err(Refusal::NoBackend) => break,
             Err(Refusal::Full) => {
@@ -33,6 +33,9 @@ pub async fn dial(record: &Record, handshake: Handshake) -> Result<Socket, End> 
         match connect(&addresses, handshake, config.timeouts.connect).await {
             Ok(socket) => {
                 backend.record_success();
+                backend.tally.count_dial(start.elapsed());
+                backend.tally.failovers.add((!tried.is_empty()).into());
+                backend.tally.spills.add(record.is_spilled.get().into());
                 return Ok(socket);
             }
             // Failing over would move a key whose backend is fine.
@@ -64,9 +67,10 @@ pub async fn dial(record: &Record, handshake: Handshake) -> Result<Socket, End> 
 fn take_seat(
     record: &Record,
     tried: &[Arc<Backend>],
+    now: Instant,
 ) -> Result<(Arc<Backend>, Arc<[SocketAddr]>), Refusal> {
     let pool = &record.door.published.snapshot.load().pool;
-    let (key, now) = (record.key(&pool.config), Instant::now());
+    let key = record.key(&pool.config);
     record.seat.take();
     let placement = pool.place(key, tried, now)?;
     let backend = Arc::clone(&placement.seat.backend);

@@ -13,10 +13,9 @@ use tokio::task::yield_now;
 use tokio::time::{Instant, sleep_until};
 
 use super::door::Door;
-use super::end::End;
 use super::record::Record;
 use crate::config::Displaced;
-use crate::pool::{Backend, Pool};
+use crate::pool::{Backend, End, Pool};
 
 /// How many connections are looked up before traffic gets a turn.
 const BATCH: usize = 128;

@@ -20,6 +20,13 @@ pub struct Published {
     pub displaced: AtomicUsize,
 }
 
+impl Published {
+    /// Open connections whose key belongs to another backend.
+    pub fn displaced(&self) -> usize {
+        self.displaced.load(Relaxed)
+    }
+}
+
 /// Where connections come in: one listener, on one worker.
 pub struct Door {
     pub worker: Rc<Worker>,

@@ -4,7 +4,6 @@ use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -16,7 +15,7 @@ use tokio::time::sleep;
 
 use super::door::{Door, Published};
 use super::worker::Worker;
-use super::{Snapshot, Workers, connection, displace};
+use super::{Crew, Snapshot, connection, displace};
 use crate::log::throttled;
 use crate::relay;
 
@@ -46,12 +45,12 @@ pub struct Bound {
 pub struct Listener {
     /// Differs from the configured address if that has port 0.
     pub local_address: SocketAddr,
-    published: Arc<Published>,
+    pub published: Arc<Published>,
     changes: watch::Sender<()>,
     closing: watch::Sender<()>,
 }
 
-pub(super) struct Assignment {
+struct Assignment {
     socket: Socket,
     published: Arc<Published>,
     changes: watch::Receiver<()>,
@@ -75,7 +74,7 @@ impl Bound {
         })
     }
 
-    pub fn serve(self, snapshot: Snapshot, workers: &Workers) -> Listener {
+    pub fn serve(self, snapshot: Snapshot, crew: &Crew) -> Listener {
         let listener = Listener {
             local_address: self.local_address,
             published: Arc::new(Published {
@@ -85,19 +84,20 @@ impl Bound {
             changes: watch::Sender::new(()),
             closing: watch::Sender::new(()),
         };
-        for (socket, inbox) in self.sockets.into_iter().zip(&workers.inboxes) {
-            let _ = inbox.send(Assignment {
+        for (number, socket) in self.sockets.into_iter().enumerate() {
+            let assignment = Assignment {
                 socket,
                 published: Arc::clone(&listener.published),
                 changes: listener.changes.subscribe(),
                 closing: listener.closing.subscribe(),
-            });
+            };
+            drop(crew.ask(number, |worker| assignment.serve(worker)));
         }
         listener
     }
 }
 
-fn listen(address: SocketAddr, sharing: Sharing) -> io::Result<Socket> {
+pub fn listen(address: SocketAddr, sharing: Sharing) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     socket.set_nonblocking(true)?;
     socket.set_reuse_address(true)?;
@@ -118,11 +118,6 @@ impl Listener {
         self.changes.send_replace(());
     }
 
-    /// Open connections whose key belongs to another backend.
-    pub fn displaced(&self) -> usize {
-        self.published.displaced.load(Relaxed)
-    }
-
     /// Returns once the port is free. Open connections carry on.
     pub async fn close(self) {
         self.closing.send_replace(());
@@ -132,11 +127,7 @@ impl Listener {
 
 impl Assignment {
     pub async fn serve(mut self, worker: Rc<Worker>) {
-        let door = Rc::new(Door {
-            worker,
-            published: self.published,
-            records: Default::default(),
-        });
+        let door = worker.open_door(self.published);
         let listener = match relay::register(self.socket) {
             Ok(listener) => listener,
             Err(error) => return tracing::error!(%error, "a worker cannot listen"),

@@ -1,11 +1,12 @@
 //! Listeners, workers, and the life of a connection.
 
 mod budget;
+mod census;
 mod connection;
+mod crew;
 mod dial;
 mod displace;
 mod door;
-mod end;
 mod listener;
 mod opening;
 mod record;
@@ -15,8 +16,10 @@ mod worker;
 use std::sync::Arc;
 
 pub use budget::{Budget, Capacity};
-pub use listener::{Bound, Listener, Sharing};
-pub use worker::Workers;
+pub use census::{Connection, Passage, Route};
+pub use crew::{Crew, Workers};
+pub use door::Published;
+pub use listener::{Bound, Listener, Sharing, listen};
 
 use crate::config::{Config, LogConfig};
 use crate::pool::Pool;

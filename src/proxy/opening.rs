@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-use super::end::End;
 use super::record::Record;
 use super::waiting::Place;
 use crate::config::{Missing, Sniffing};
 use crate::key::proxy_protocol::{self, Ends};
 use crate::key::{Halt, Sniff};
 use crate::log::throttled;
+use crate::pool::End;
 use crate::relay::Socket;
 
 /// The most that is read at once where no setting gives a limit.
@@ -81,8 +81,11 @@ impl<'a> Opening<'a> {
             Ok(Sniff::NoMatch { strip }) => (None, strip),
             Ok(Sniff::NeedMore) | Err(_) => (None, 0),
         };
-        if key.is_none() && sniffing.missing == Missing::Refuse {
-            return Err(End::NoKey);
+        if key.is_none() {
+            self.record.door.pool().gate.tally.missing_keys.add(1);
+            if sniffing.missing == Missing::Refuse {
+                return Err(End::NoKey);
+            }
         }
         self.bytes.drain(..strip);
         Ok(key)

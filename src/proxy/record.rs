@@ -8,10 +8,10 @@ use std::time::Instant;
 
 use tokio::task::{AbortHandle, spawn_local};
 
+use super::census::{Connection, Passage};
 use super::door::Door;
-use super::end::End;
 use crate::config::PoolConfig;
-use crate::pool::{Backend, ClientPass, PoolPass, Seat};
+use crate::pool::{Backend, ClientPass, End, PoolPass, Seat, spell};
 use crate::relay::Relay;
 use crate::ring::Key;
 use crate::text::Printable;
@@ -60,20 +60,13 @@ impl Record {
             end: Cell::new(End::Shutdown),
             task: Cell::new(None),
         });
-        (record, door.worker.capacity.enter())
+        (record, door.worker.common.capacity.enter())
     }
 
     pub fn key(&self, config: &PoolConfig) -> Key<'_> {
         match self.key.get() {
             Some(bytes) => Key::Bytes(bytes),
             None => Key::Address(config.key.network.of(self.client.get().ip())),
-        }
-    }
-
-    pub fn key_text(&self, config: &PoolConfig) -> String {
-        match self.key(config) {
-            Key::Bytes(bytes) => Printable(bytes).to_string(),
-            Key::Address(address) => address.to_canonical().to_string(),
         }
     }
 
@@ -89,6 +82,17 @@ impl Record {
             .borrow()
             .as_ref()
             .map(|seat| Arc::clone(&seat.backend))
+    }
+
+    /// Tells the route table and the subscribers, if there are any, that it has opened or ended.
+    pub fn announce(&self, end: Option<End>) {
+        let passage = || {
+            Some(Arc::new(Passage {
+                route: Connection::of(self, &self.door.config())?.route(),
+                end,
+            }))
+        };
+        self.door.worker.common.passages.emit(passage);
     }
 
     pub fn spawn(&self, task: impl Future<Output = ()> + 'static) {
@@ -124,6 +128,7 @@ impl Drop for Record {
     fn drop(&mut self) {
         let snapshot = self.door.published.snapshot.load();
         let config = &snapshot.pool.config;
+        self.announce(Some(self.end.get()));
         // Whoever reads the line may count on its places being free.
         self.client_pass.take();
         self.pool_pass.take();
@@ -131,16 +136,23 @@ impl Drop for Record {
         let backend = seat
             .filter(|_| self.relay.borrow().is_some())
             .map(|seat| Arc::clone(&seat.backend));
+        match &backend {
+            Some(backend) => backend.tally.count_end(self.end.get()),
+            None => snapshot.pool.gate.tally.count_refusal(self.end.get()),
+        }
         if snapshot.log.connections {
             self.log(
                 config,
-                snapshot.log.keys.then(|| self.key_text(config)),
+                snapshot
+                    .log
+                    .keys
+                    .then(|| Printable(&spell(self.key(config))).to_string()),
                 backend.as_deref(),
             );
         }
         self.relay.take();
         self.door.set_displaced(self, false);
         self.door.records.borrow_mut().remove(self.id);
-        self.door.worker.capacity.leave();
+        self.door.worker.common.capacity.leave();
     }
 }

@@ -5,8 +5,8 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::{Rc, Weak};
 
-use super::end::End;
 use super::record::Record;
+use crate::pool::End;
 
 #[derive(Default)]
 pub struct Waiting(RefCell<Queue>);

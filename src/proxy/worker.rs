@@ -1,20 +1,18 @@
 //! One thread and one runtime for each core. A connection stays on the worker that accepted it.
 
 use std::cell::RefCell;
-use std::io;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use tokio::runtime::LocalRuntime;
-use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_local;
 
-use super::listener::Assignment;
+use super::Budget;
+use super::crew::Common;
+use super::door::{Door, Published};
 use super::record::Record;
 use super::waiting::Waiting;
-use super::{Budget, Capacity};
 use crate::log::throttled;
 use crate::relay::Scratch;
 
@@ -24,71 +22,47 @@ const TICK: Duration = Duration::from_secs(1);
 /// What the connections of one worker share.
 pub(super) struct Worker {
     pub scratch: Scratch,
-    pub capacity: Arc<Capacity>,
+    pub number: usize,
+    pub common: Arc<Common>,
     pub waiting: Waiting,
+    doors: RefCell<Vec<Weak<Door>>>,
     /// Connections whose backend leg has no keepalive yet, of this tick and of the last.
     young: RefCell<[Vec<Weak<Record>>; 2]>,
 }
 
-/// Dropping it ends every connection that is still open.
-pub struct Workers {
-    pub capacity: Arc<Capacity>,
-    /// Only control sends, once for each listener.
-    pub(super) inboxes: Vec<mpsc::UnboundedSender<Assignment>>,
-    threads: Vec<JoinHandle<()>>,
-}
-
-impl Workers {
-    pub async fn start(budget: Budget) -> io::Result<Self> {
-        let mut workers = Self {
-            capacity: Arc::default(),
-            inboxes: Vec::new(),
-            threads: Vec::new(),
-        };
-        for number in 0..budget.workers {
-            let (inbox, assignments) = mpsc::unbounded_channel();
-            let (started, has_started) = oneshot::channel();
-            let capacity = Arc::clone(&workers.capacity);
-            let work = move || match LocalRuntime::new() {
-                Ok(runtime) => {
-                    let _ = started.send(Ok(()));
-                    let worker = Worker {
-                        scratch: Scratch::new(budget.pipes_per_worker()),
-                        capacity,
-                        waiting: Waiting::default(),
-                        young: RefCell::default(),
-                    };
-                    runtime.block_on(Rc::new(worker).run(assignments));
-                }
-                Err(error) => drop(started.send(Err(error))),
-            };
-            workers.inboxes.push(inbox);
-            workers.threads.push(
-                thread::Builder::new()
-                    .name(format!("worker-{number}"))
-                    .spawn(work)?,
-            );
-            has_started.await.map_err(io::Error::other)??;
-        }
-        Ok(workers)
-    }
-}
-
-impl Drop for Workers {
-    fn drop(&mut self) {
-        self.inboxes.clear();
-        for thread in self.threads.drain(..) {
-            let _ = thread.join();
-        }
-    }
-}
-
 impl Worker {
-    async fn run(self: Rc<Self>, mut assignments: mpsc::UnboundedReceiver<Assignment>) {
-        spawn_local(Rc::clone(&self).tick());
-        while let Some(assignment) = assignments.recv().await {
-            spawn_local(assignment.serve(Rc::clone(&self)));
-        }
+    pub fn start(number: usize, budget: Budget, common: Arc<Common>) -> Rc<Self> {
+        let worker = Rc::new(Self {
+            scratch: Scratch::new(budget.pipes_per_worker()),
+            number,
+            common,
+            waiting: Waiting::default(),
+            doors: RefCell::default(),
+            young: RefCell::default(),
+        });
+        spawn_local(Rc::clone(&worker).tick());
+        worker
+    }
+
+    /// Those that accept, or still have connections.
+    pub fn doors(&self) -> Vec<Rc<Door>> {
+        self.doors
+            .borrow()
+            .iter()
+            .filter_map(Weak::upgrade)
+            .collect()
+    }
+
+    pub fn open_door(self: &Rc<Self>, published: Arc<Published>) -> Rc<Door> {
+        let door = Rc::new(Door {
+            worker: Rc::clone(self),
+            published,
+            records: RefCell::default(),
+        });
+        let mut doors = self.doors.borrow_mut();
+        doors.retain(|door| door.strong_count() > 0);
+        doors.push(Rc::downgrade(&door));
+        door
     }
 
     /// Most connections are gone within a tick, and never pay for keepalive.
@@ -118,6 +92,9 @@ impl Worker {
                     total,
                     "no pipe was free for some bulk reads, so they were copied"
                 );
+                self.common
+                    .pipe_shortages
+                    .fetch_add(total - reported, Relaxed);
                 reported = total;
             }
         }

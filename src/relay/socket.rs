@@ -235,6 +235,10 @@ impl Socket {
         self.fd.get_ref().local_addr().ok()?.as_socket()
     }
 
+    pub fn peer_address(&self) -> Option<SocketAddr> {
+        self.fd.get_ref().peer_addr().ok()?.as_socket()
+    }
+
     fn take_error(&self) -> Option<Errno> {
         sockopt::socket_error(&self.fd).flatten().err()
     }

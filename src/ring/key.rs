@@ -44,6 +44,14 @@ impl Key<'_> {
         hash.of(&text.get_ref()[..text.position() as usize])
     }
 
+    /// With an IPv4-mapped address as IPv4.
+    pub(crate) fn canonical(self) -> Self {
+        match self {
+            Self::Address(address) => Self::Address(address.to_canonical()),
+            bytes => bytes,
+        }
+    }
+
     /// A number from 0 to 1 that is fixed for a key and a purpose, and unrelated to its place.
     pub(crate) fn lot(self, purpose: &str) -> f64 {
         let seed = self.hash_text(Hash::Xxh64, Spelling::Plain);

@@ -64,11 +64,11 @@ impl Member {
         &self.address
     }
 
-    pub(super) fn given_name(&self) -> Option<&str> {
+    pub(crate) fn given_name(&self) -> Option<&str> {
         self.name.as_deref()
     }
 
-    pub(super) fn id(&self) -> Option<NonZeroU32> {
+    pub(crate) fn id(&self) -> Option<NonZeroU32> {
         self.id
     }
 

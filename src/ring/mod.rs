@@ -169,6 +169,18 @@ impl Ring {
             .take(self.live_count)
     }
 
+    /// How many positions the ring has, and its stretches, unless the scheme has none.
+    pub(crate) fn stretches(&self) -> Option<(f64, table::Stretches<'_>)> {
+        let (space, stretches) = self.table.stretches(&self.live)?;
+        Some((space.size(), stretches))
+    }
+
+    /// How far round the ring a key lies, from 0 to 1.
+    pub(crate) fn position(&self, key: Key<'_>) -> Option<f64> {
+        let (space, _) = self.table.stretches(&self.live)?;
+        Some(space.position(self.table.hash(key)) as f64 / space.size())
+    }
+
     /// A key's hash, and what that hash lands on.
     pub(crate) fn locate(&self, key: Key<'_>) -> (u64, Option<Place>) {
         let hash = self.table.hash(key);

@@ -7,7 +7,7 @@ use super::{Hash, Key};
 pub(super) type Walk<'a> = Box<dyn Iterator<Item = usize> + 'a>;
 
 /// A space from end to end: each item is the last position of a stretch, and its owner's index.
-pub(super) type Stretches<'a> = Box<dyn Iterator<Item = (u64, usize)> + 'a>;
+pub(crate) type Stretches<'a> = Box<dyn Iterator<Item = (u64, usize)> + 'a>;
 
 /// What a scheme builds from its members. `live` says which of them may be chosen.
 pub(super) trait Table: Send + Sync {
@@ -39,6 +39,13 @@ pub(super) enum Space {
 }
 
 impl Space {
+    pub fn position(self, hash: u64) -> u64 {
+        match self {
+            Self::MaglevSlots => hash % maglev::SLOTS,
+            Self::Of(_) | Self::Haproxy => hash,
+        }
+    }
+
     /// How many positions it has.
     pub fn size(self) -> f64 {
         match self {

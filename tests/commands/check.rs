@@ -264,7 +264,9 @@ fn the_examples_and_every_whole_configuration_in_the_docs_are_valid() {
     let read_all = |folder| {
         fs::read_dir(folder)
             .unwrap()
-            .map(|entry| fs::read_to_string(entry.unwrap().path()).unwrap())
+            .map(|entry| entry.unwrap().path())
+            .filter(|path| path.is_file())
+            .map(|path| fs::read_to_string(path).unwrap())
     };
     let pages: String = read_all("docs")
         .chain(fs::read_to_string("README.md"))

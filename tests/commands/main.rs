@@ -7,4 +7,5 @@ mod recorded;
 mod rig;
 mod ring;
 mod route;
+mod schema;
 mod shares;

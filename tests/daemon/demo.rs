@@ -31,6 +31,18 @@ fn the_demo_does_what_it_says() {
         Ending::Fin,
     );
 
+    let admin = Admin(
+        last_word("Dashboard")
+            .split('/')
+            .nth(2)
+            .unwrap()
+            .parse()
+            .unwrap(),
+    );
+    eventually("there is traffic", || {
+        admin.metric("backend_received_bytes_total", "") > 100_000.0
+    });
+
     let path = last_word("Then edit");
     fs::write(
         &path,
@@ -38,7 +50,10 @@ fn the_demo_does_what_it_says() {
     )
     .unwrap();
     said.wait_for(" -> gold");
-    assert_eq!(said.count(" -> "), said.count(" -> gold"));
+    // Blue's keys also move when it fails.
+    let is_stray =
+        |line: &&String| line.contains(" -> ") && !line.ends_with("gold") && !line.contains("blue");
+    assert_eq!(said.all().iter().find(is_stray), None);
 
     demo.signal(Signal::INT);
     assert_eq!(demo.exit_code(), Some(0));

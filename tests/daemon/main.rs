@@ -3,14 +3,18 @@
 #![cfg(target_os = "linux")]
 
 mod access;
+mod admin;
+mod admin_access;
 mod checks;
 mod demo;
 mod discovery;
 mod displaced;
+mod events;
 mod health;
 mod keys;
 mod load;
 mod logs;
+mod metrics;
 mod names;
 mod protocols;
 mod proxy_protocol;

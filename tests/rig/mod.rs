@@ -2,6 +2,7 @@
 
 #![allow(dead_code, unused_imports, reason = "each test binary uses a part")]
 
+mod admin;
 mod backend;
 mod client;
 mod daemon;
@@ -15,6 +16,7 @@ use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::{Duration, Instant};
 
+pub use admin::*;
 pub use backend::*;
 pub use client::*;
 pub use daemon::*;

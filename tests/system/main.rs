@@ -5,9 +5,11 @@ mod docker;
 mod mosquitto;
 mod peers;
 mod pipes;
+mod prometheus;
 mod redis;
 #[path = "../rig/mod.rs"]
 mod rig;
+mod route_table;
 mod server;
 mod web;
 

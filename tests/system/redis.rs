@@ -6,16 +6,19 @@ use std::thread;
 use crate::output_of;
 use crate::rig::*;
 
-struct Redis {
+pub struct Redis {
     entry: String,
-    address: SocketAddr,
-    process: Process,
+    pub address: SocketAddr,
+    pub process: Process,
 }
 
 impl Redis {
     /// It holds its own name under the key `name`.
     fn start(name: &str) -> Self {
-        let address = fresh_address();
+        Self::at(name, fresh_address())
+    }
+
+    pub fn at(name: &str, address: SocketAddr) -> Self {
         let mut server = Command::new("redis-server")
             .args([
                 "--bind",
@@ -39,7 +42,7 @@ impl Redis {
     }
 }
 
-fn tool(program: &str, address: SocketAddr) -> Command {
+pub fn tool(program: &str, address: SocketAddr) -> Command {
     let mut command = Command::new("timeout");
     command.args([
         "120",

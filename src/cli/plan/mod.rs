@@ -1,29 +1,39 @@
 //! `ringway plan`: what an edit would move.
 
 mod own_keys;
-mod report;
 mod text;
 
 use std::collections::BTreeMap;
 use std::io::{self, BufWriter, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::client::{self, Client};
 use super::resolve::resolved;
 use super::{Failure, load};
-use crate::config::{Config, PoolConfig, suggestion};
+use crate::admin::model::Plan;
+use crate::config::{Config, PoolConfig, Source, suggestion};
+use crate::plan::{self, Pair, Report};
 use crate::pool::Pool;
-use crate::ring;
 use crate::text::percent;
 use own_keys::OwnKeys;
-use report::Report;
+
+type Reports = BTreeMap<String, Report>;
 
 #[derive(clap::Args)]
+#[command(
+    override_usage = "ringway plan [OPTIONS] <OLD> <NEW>\n       ringway plan [OPTIONS] --live <NEW>"
+)]
 pub struct Options {
     /// The file as it is
-    old: PathBuf,
+    #[arg(required_unless_present = "live", conflicts_with_all = ["live", "admin", "token_file"])]
+    old: Option<PathBuf>,
     /// The file as it would be
-    new: PathBuf,
+    #[arg(required_unless_present = "live")]
+    new: Option<PathBuf>,
+    /// Compare this file with the running daemon, and count the connections that it would displace
+    #[arg(long, value_name = "NEW", conflicts_with = "keys")]
+    live: Option<PathBuf>,
     /// Look at this pool alone
     #[arg(long)]
     pool: Option<String>,
@@ -36,13 +46,8 @@ pub struct Options {
     /// Print JSON
     #[arg(long)]
     json: bool,
-}
-
-/// One pool in both files, with every backend up. It is in at least one.
-struct Pair {
-    name: String,
-    old: Option<Pool>,
-    new: Option<Pool>,
+    #[command(flatten)]
+    daemon: client::Options,
 }
 
 fn parse_percent(text: &str) -> Result<f64, &'static str> {
@@ -52,19 +57,24 @@ fn parse_percent(text: &str) -> Result<f64, &'static str> {
         .ok_or("give a number from 0 to 100")
 }
 
-pub fn run(options: &Options) -> Result<(), Failure> {
-    let (old, new, only) = (
-        load(&options.old)?,
-        load(&options.new)?,
-        options.pool.as_deref(),
-    );
-    // The old pool may have another name.
-    let pairs = pairs(&resolved(old, None)?, &resolved(new, only)?, only)?;
+pub fn run(config: &Path, options: &Options) -> Result<(), Failure> {
+    let (pairs, reports) = match (&options.old, &options.new, &options.live) {
+        (Some(old), Some(new), _) => {
+            let pairs = pairs(load(old)?, load(new)?, options)?;
+            let reports = pairs
+                .iter()
+                .map(|pair| (pair.name.clone(), Report::of(pair)))
+                .collect();
+            (pairs, reports)
+        }
+        (.., Some(new)) => (Vec::new(), ask_daemon(config, new, options)?),
+        _ => {
+            return Err(Failure::Usage(
+                "give two files, or --live and one".to_owned(),
+            ));
+        }
+    };
     let keys = options.keys.as_deref().map(OwnKeys::open).transpose()?;
-    let reports: BTreeMap<&str, Report<'_>> = pairs
-        .iter()
-        .map(|pair| (&*pair.name, Report::of(pair)))
-        .collect();
     for (name, report) in &reports {
         for warning in &report.warnings {
             let _ = writeln!(io::stderr(), "warning: {name}: {warning}");
@@ -86,52 +96,62 @@ pub fn run(options: &Options) -> Result<(), Failure> {
     }
 }
 
-fn pairs(old: &Config, new: &Config, only: Option<&str>) -> Result<Vec<Pair>, Failure> {
-    let mut unmatched: Vec<&Arc<PoolConfig>> = old.pools.iter().collect();
-    let mut matches = Vec::new();
-    for pool in &new.pools {
-        let predecessor = unmatched.iter().position(|old| new.continues(old, pool));
-        matches.push((
-            pool.name.as_str(),
-            predecessor.map(|index| unmatched.remove(index)),
-            Some(pool),
-        ));
-    }
-    matches.extend(
-        unmatched
-            .into_iter()
-            .map(|pool| (pool.name.as_str(), Some(pool), None)),
+/// With every backend up.
+fn pairs(old: Config, new: Config, options: &Options) -> Result<Vec<Pair>, Failure> {
+    // The old pool may have another name.
+    let (old, new) = (
+        resolved(old, None)?,
+        resolved(new, options.pool.as_deref())?,
     );
-    if let Some(only) = only {
-        let names: Vec<&str> = matches.iter().map(|&(name, ..)| name).collect();
-        matches.retain(|&(name, ..)| name == only);
-        if matches.is_empty() {
+    let all_up = |config: Option<Arc<PoolConfig>>| {
+        config
+            .map(|config| Pool::assuming_down(&config, &[]))
+            .transpose()
+    };
+    let build = |Pair { name, old, new }| {
+        Ok(Pair {
+            name,
+            old: all_up(old)?,
+            new: all_up(new)?,
+        })
+    };
+    options
+        .choose(plan::pairs(&old.pools, &new), |pair| &pair.name)?
+        .into_iter()
+        .map(build)
+        .collect()
+}
+
+fn ask_daemon(config: &Path, new: &Path, options: &Options) -> Result<Reports, Failure> {
+    let source = Source::open(new)?;
+    Config::parse(&source)?;
+    let client = Client::find(if config.exists() { config } else { new }, &options.daemon)?;
+    let plan: Plan = client.post(&["plan"], source.text())?;
+    Ok(options
+        .choose(Vec::from_iter(plan.pools), |(name, _)| name)?
+        .into_iter()
+        .collect())
+}
+
+impl Options {
+    fn choose<T>(&self, mut pools: Vec<T>, name: fn(&T) -> &String) -> Result<Vec<T>, Failure> {
+        let Some(only) = &self.pool else {
+            return Ok(pools);
+        };
+        let names: Vec<&str> = pools.iter().map(|pool| name(pool).as_str()).collect();
+        if !names.contains(&only.as_str()) {
             return Err(Failure::Input(format!(
                 "there is no pool {only:?}; {}",
                 suggestion(only, &names)
             )));
         }
+        pools.retain(|pool| name(pool) == only);
+        Ok(pools)
     }
-    let all_up = |config: Option<&Arc<PoolConfig>>| {
-        config
-            .map(|config| Pool::assuming_down(config, &[]))
-            .transpose()
-    };
-    let pair = |(name, old, new): (&str, _, _)| {
-        Ok(Pair {
-            name: name.to_owned(),
-            old: all_up(old)?,
-            new: all_up(new)?,
-        })
-    };
-    Ok(matches
-        .into_iter()
-        .map(pair)
-        .collect::<Result<_, ring::Error>>()?)
 }
 
 fn print(
-    reports: &BTreeMap<&str, Report<'_>>,
+    reports: &Reports,
     pairs: &[Pair],
     keys: Option<OwnKeys>,
     options: &Options,

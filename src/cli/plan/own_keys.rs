@@ -6,9 +6,9 @@ use std::path::Path;
 
 use serde::Serialize;
 
-use super::Pair;
 use crate::cli::json::JsonArray;
 use crate::cli::{Failure, keys};
+use crate::plan::Pair;
 use crate::pool::{Pool, WrittenKey};
 use crate::text::Printable;
 

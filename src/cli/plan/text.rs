@@ -2,15 +2,14 @@
 
 use std::io::{self, Write};
 
-use super::report::{Fate, Report, Share};
+use crate::plan::{Fate, Report, Share};
 use crate::pool::SAMPLES;
-use crate::text::percent;
+use crate::text::{BAR_WIDTH, bar, counted, percent};
 
-const BAR_WIDTH: usize = 20;
 const MAX_BACKENDS: usize = 40;
 const MAX_FLOWS: usize = 10;
 
-pub fn print(out: &mut impl Write, name: &str, report: &Report<'_>) -> io::Result<()> {
+pub fn print(out: &mut impl Write, name: &str, report: &Report) -> io::Result<()> {
     let method = if report.exact {
         "exact".to_owned()
     } else {
@@ -25,6 +24,13 @@ pub fn print(out: &mut impl Write, name: &str, report: &Report<'_>) -> io::Resul
             out,
             "{name}: {moved} of keys move; the least possible is {minimum} ({method})\n"
         )?,
+    }
+    if let Some(displaced) = report.displaced {
+        writeln!(
+            out,
+            "  {} would be displaced\n",
+            counted(displaced, "open connection")
+        )?;
     }
     print_shares(out, &report.backends)?;
     if !report.flows.is_empty() {
@@ -43,10 +49,10 @@ pub fn print(out: &mut impl Write, name: &str, report: &Report<'_>) -> io::Resul
     Ok(())
 }
 
-fn print_shares(out: &mut impl Write, backends: &[Share<'_>]) -> io::Result<()> {
-    let mut shown: Vec<&Share<'_>> = backends.iter().collect();
+fn print_shares(out: &mut impl Write, backends: &[Share]) -> io::Result<()> {
+    let mut shown: Vec<&Share> = backends.iter().collect();
     if shown.len() > MAX_BACKENDS {
-        let change = |share: &Share<'_>| (share.after - share.before).abs();
+        let change = |share: &Share| (share.after - share.before).abs();
         shown.sort_by(|a, b| change(b).total_cmp(&change(a)));
         shown.truncate(MAX_BACKENDS);
     }
@@ -58,10 +64,7 @@ fn print_shares(out: &mut impl Write, backends: &[Share<'_>]) -> io::Result<()> 
         .iter()
         .map(|share| share.before.max(share.after))
         .fold(f64::MIN_POSITIVE, f64::max);
-    let cell = |share: f64| {
-        let bar = "█".repeat((share / largest * BAR_WIDTH as f64).round() as usize);
-        format!("{:>7} {bar:BAR_WIDTH$}", percent(share))
-    };
+    let cell = |share: f64| bar(share, largest);
     writeln!(
         out,
         "  {:width$} {:>7} {:BAR_WIDTH$} {:>7}",

@@ -1,5 +1,3 @@
-use crate::relay::{Fault, Outcome};
-
 /// Why a connection ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
@@ -28,6 +26,39 @@ pub enum End {
 }
 
 impl End {
+    /// Of a connection that has reached a backend.
+    pub const RELAYED: [Self; 9] = [
+        Self::Finished,
+        Self::ClientReset,
+        Self::BackendReset,
+        Self::ClientLost,
+        Self::BackendLost,
+        Self::IdleTimeout,
+        Self::HalfCloseTimeout,
+        Self::Displaced,
+        Self::Shutdown,
+    ];
+
+    /// Of one that has not.
+    pub const REFUSED: [Self; 16] = [
+        Self::ClientReset,
+        Self::ClientLost,
+        Self::Probe,
+        Self::BadProxyHeader,
+        Self::Denied,
+        Self::ClientLimit,
+        Self::ClientRate,
+        Self::Evicted,
+        Self::NoKey,
+        Self::PoolFull,
+        Self::NoBackend,
+        Self::BackendsFull,
+        Self::ConnectFailed,
+        Self::LocalError,
+        Self::AtCapacity,
+        Self::Displaced,
+    ];
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Finished => "finished",
@@ -52,20 +83,6 @@ impl End {
             Self::LocalError => "local_error",
             Self::AtCapacity => "at_capacity",
             Self::Shutdown => "shutdown",
-        }
-    }
-}
-
-impl From<Outcome> for End {
-    fn from(outcome: Outcome) -> Self {
-        match outcome {
-            Outcome::Finished => Self::Finished,
-            Outcome::ClientFailed(Fault::Closed | Fault::Reset) => Self::ClientReset,
-            Outcome::ClientFailed(Fault::Lost) => Self::ClientLost,
-            Outcome::BackendFailed(Fault::Closed | Fault::Reset) => Self::BackendReset,
-            Outcome::BackendFailed(Fault::Lost) => Self::BackendLost,
-            Outcome::Idle => Self::IdleTimeout,
-            Outcome::HalfClosed => Self::HalfCloseTimeout,
         }
     }
 }

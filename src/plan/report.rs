@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::Pair;
 use crate::config::PoolConfig;
@@ -10,7 +10,7 @@ use crate::pool::{Movement, Pool};
 
 const MAX_FLOWS: usize = 100;
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Fate {
     Kept,
@@ -18,33 +18,36 @@ pub enum Fate {
     Removed,
 }
 
-#[derive(Serialize)]
-pub struct Report<'a> {
+#[derive(Serialize, Deserialize)]
+pub struct Report {
     pub pool: Fate,
     pub moved: f64,
     pub minimum: f64,
     pub exact: bool,
-    pub backends: Vec<Share<'a>>,
-    pub flows: Vec<Flow<'a>>,
+    pub backends: Vec<Share>,
+    pub flows: Vec<Flow>,
     pub warnings: Vec<String>,
+    /// Open connections whose key would go to another backend. Only a daemon knows.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub displaced: Option<usize>,
 }
 
-#[derive(Serialize)]
-pub struct Share<'a> {
-    pub name: &'a str,
+#[derive(Serialize, Deserialize)]
+pub struct Share {
+    pub name: String,
     pub before: f64,
     pub after: f64,
 }
 
-#[derive(Serialize)]
-pub struct Flow<'a> {
-    pub from: &'a str,
-    pub to: &'a str,
+#[derive(Serialize, Deserialize)]
+pub struct Flow {
+    pub from: String,
+    pub to: String,
     pub share: f64,
 }
 
-impl<'a> Report<'a> {
-    pub fn of(pair: &'a Pair) -> Self {
+impl Report {
+    pub fn of(pair: &Pair) -> Self {
         let (Some(old), Some(new)) = (&pair.old, &pair.new) else {
             return Self::of_one_side(pair);
         };
@@ -53,8 +56,8 @@ impl<'a> Report<'a> {
             .largest_flows(MAX_FLOWS)
             .into_iter()
             .map(|flow| Flow {
-                from: old.config.backends[flow.from].name(),
-                to: new.config.backends[flow.to].name(),
+                from: old.config.backends[flow.from].name().to_owned(),
+                to: new.config.backends[flow.to].name().to_owned(),
                 share: flow.share,
             });
         Self {
@@ -65,11 +68,12 @@ impl<'a> Report<'a> {
             flows: flows.collect(),
             backends: shares(pair, &movement.before, &movement.after),
             warnings: warnings(&old.config, &new.config),
+            displaced: None,
         }
     }
 
     /// A new pool has no keys to move, and a removed one loses them all.
-    fn of_one_side(pair: &'a Pair) -> Self {
+    fn of_one_side(pair: &Pair) -> Self {
         let [before, after] =
             [&pair.old, &pair.new].map(|pool| pool.as_ref().map(Pool::shares).unwrap_or_default());
         let (pool, moved) = if pair.old.is_some() {
@@ -77,7 +81,7 @@ impl<'a> Report<'a> {
         } else {
             (Fate::Added, 0.0)
         };
-        let backends = shares(pair, &before, &after);
+        let backends = shares(pair, before, after);
         Self {
             pool,
             moved,
@@ -86,21 +90,22 @@ impl<'a> Report<'a> {
             backends,
             flows: Vec::new(),
             warnings: Vec::new(),
+            displaced: None,
         }
     }
 }
 
 /// The old file's backends in their order, then the added ones.
-fn shares<'a>(pair: &'a Pair, before: &[f64], after: &[f64]) -> Vec<Share<'a>> {
+fn shares<'a>(pair: &'a Pair, before: &[f64], after: &[f64]) -> Vec<Share> {
     let names = |pool: &'a Option<Pool>| {
         pool.iter()
             .flat_map(|pool| &pool.config.backends)
             .map(|backend| backend.name())
     };
-    let mut shares: Vec<Share<'_>> = names(&pair.old)
+    let mut shares: Vec<Share> = names(&pair.old)
         .zip(before)
         .map(|(name, &before)| Share {
-            name,
+            name: name.to_owned(),
             before,
             after: 0.0,
         })
@@ -110,7 +115,7 @@ fn shares<'a>(pair: &'a Pair, before: &[f64], after: &[f64]) -> Vec<Share<'a>> {
         match known.get(name) {
             Some(&index) => shares[index].after = after,
             None => shares.push(Share {
-                name,
+                name: name.to_owned(),
                 before: 0.0,
                 after,
             }),

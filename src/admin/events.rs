@@ -1,0 +1,116 @@
+//! Server-sent events.
+
+use std::future::pending;
+use std::sync::Arc;
+
+use axum::Extension;
+use axum::extract::State;
+use axum::http::{HeaderMap, StatusCode, Uri};
+use axum::response::sse::{self, KeepAlive, Sse};
+use axum::response::{IntoResponse, Response};
+use futures_util::{StreamExt, stream};
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::error::ApiError;
+use super::{Api, query};
+use crate::control::{Event, Handle, News};
+use crate::feed::{Fed, Subscription};
+use crate::proxy::Passage;
+use crate::text::Printable;
+
+const CONNECTIONS_QUEUE: usize = 4096;
+
+/// Marks a response that never ends.
+#[derive(Clone)]
+pub struct Streaming;
+
+struct Subscriber {
+    daemon: Handle,
+    events: Subscription<Arc<Event>>,
+    passages: Option<Subscription<Arc<Passage>>>,
+    _place: OwnedSemaphorePermit,
+}
+
+pub async fn subscribe(
+    State(context): Api,
+    uri: Uri,
+    headers: HeaderMap,
+) -> Result<Response, ApiError> {
+    let wants_connections = query::parsed(&uri, "connections", "true or false")? == Some(true);
+    let last_seen = headers
+        .get("last-event-id")
+        .and_then(|id| id.to_str().ok()?.parse().ok());
+    let after = last_seen.or(query::parsed(&uri, "after", "an event's id")?);
+    let place = Arc::clone(&context.subscribers).try_acquire_owned();
+    let place = place.map_err(|_| {
+        ApiError::new(
+            StatusCode::TOO_MANY_REQUESTS,
+            "there are too many subscribers",
+        )
+    })?;
+
+    let daemon = context.daemon.clone();
+    let (past, events) = daemon.events.subscribe(after);
+    let passages =
+        wants_connections.then(|| daemon.crew.common.passages.subscribe(CONNECTIONS_QUEUE));
+    let subscriber = Subscriber {
+        daemon,
+        events,
+        passages,
+        _place: place,
+    };
+    let future = stream::unfold(subscriber, async |mut subscriber| {
+        Some((subscriber.next().await, subscriber))
+    });
+    let greeting = stream::iter([Ok(sse::Event::default().comment("subscribed"))]);
+    let frames = greeting.chain(stream::iter(past).chain(future).map(|event| frame(&event)));
+    Ok((
+        Extension(Streaming),
+        Sse::new(frames).keep_alive(KeepAlive::default()),
+    )
+        .into_response())
+}
+
+fn frame(event: &Event) -> Result<sse::Event, axum::Error> {
+    let frame = sse::Event::default().event(event.kind);
+    event
+        .id
+        .into_iter()
+        .fold(frame, |frame, id| frame.id(id.to_string()))
+        .json_data(event)
+}
+
+impl Subscriber {
+    async fn next(&mut self) -> Arc<Event> {
+        let passage = async {
+            match &mut self.passages {
+                Some(passages) => passages.next().await,
+                None => pending().await,
+            }
+        };
+        Event::or_gap(tokio::select! {
+            biased;
+            event = self.events.next() => event,
+            passage = passage => match passage {
+                Fed::Item(passage) => Fed::Item(Arc::new(self.describe(&passage).into())),
+                Fed::Missed(count) => Fed::Missed(count),
+            },
+        })
+    }
+
+    fn describe(&self, Passage { route, end }: &Passage) -> News {
+        News::Connection {
+            pool: route.pool.clone(),
+            backend: route.backend.name.to_string(),
+            client: route.client,
+            key: self
+                .daemon
+                .view()
+                .config
+                .log
+                .keys
+                .then(|| Printable(&route.key).to_string()),
+            end: end.map(|end| end.name()),
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! Where one key goes, and where its open connections are.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use axum::Json;
+use axum::extract::{Path, State};
+use axum::http::Uri;
+use serde::Serialize;
+
+use super::error::ApiError;
+use super::{Api, query};
+use crate::pool::{Explanation, Pool, WrittenKey};
+use crate::proxy::Connection;
+use crate::text::Printable;
+
+#[derive(Serialize)]
+pub struct Route {
+    key: String,
+    /// `None` if the pool refuses every key.
+    backend: Option<String>,
+    address: Option<String>,
+    /// How far round the ring, from 0 to 1.
+    position: Option<f64>,
+    #[serde(flatten)]
+    explanation: Explanation,
+    /// By backend.
+    connections: BTreeMap<String, usize>,
+}
+
+struct Search {
+    pool: Arc<Pool>,
+    written: WrittenKey,
+    found: BTreeMap<String, usize>,
+}
+
+pub async fn route(
+    State(context): Api,
+    Path(pool): Path<String>,
+    uri: Uri,
+) -> Result<Json<Route>, ApiError> {
+    let pool = context.pool(&pool)?.pool;
+    let text = query::bytes(&uri, "key").ok_or_else(|| ApiError::bad_request("add ?key=KEY"))?;
+    let written = WrittenKey::parse(&pool.config, &text).map_err(ApiError::bad_request)?;
+    let search = Search {
+        pool,
+        written,
+        found: BTreeMap::new(),
+    };
+    let search = context
+        .daemon
+        .crew
+        .census(search, Search::visit)
+        .await
+        .ok_or_else(ApiError::stopping)?;
+    Ok(Json(
+        context.compute(move || search.into_route(&text)).await,
+    ))
+}
+
+impl Search {
+    fn visit(&mut self, connection: &Connection<'_>) {
+        if connection.pool.name == self.pool.config.name
+            && connection.key.canonical() == self.written.key().canonical()
+        {
+            *self
+                .found
+                .entry(connection.backend.name.to_string())
+                .or_default() += 1;
+        }
+    }
+
+    fn into_route(self, text: &[u8]) -> Route {
+        let (pool, key) = (&self.pool, self.written.key());
+        // During a slow start, the owner is not yet the ring's first candidate.
+        let owner = pool
+            .owner(key, Instant::now())
+            .and_then(|owner| pool.index_of(&owner.name));
+        let owner = owner
+            .or(pool.candidates(key).next())
+            .map(|index| &pool.config.backends[index]);
+        Route {
+            key: Printable(text).to_string(),
+            backend: owner.map(|owner| owner.name().to_owned()),
+            address: owner.map(|owner| owner.address_text().to_owned()),
+            position: pool.deciding_ring().and_then(|ring| ring.position(key)),
+            explanation: Explanation::of(pool, key),
+            connections: self.found,
+        }
+    }
+}

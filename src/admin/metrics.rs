@@ -1,0 +1,237 @@
+//! Prometheus metrics, read from the workers' counters at each scrape. Only what is in the pool
+//! now has series.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use axum::extract::State;
+use axum::http::header;
+use axum::response::{IntoResponse, Response};
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, prometheus_text};
+use prometheus_client::metrics::MetricType::{self, Counter, Gauge, Histogram, Info};
+use prometheus_client::registry::Registry;
+
+use super::{Api, Context};
+use crate::control::{Phase, PoolView, View};
+use crate::pool::{self, Backend, Health, Pool};
+
+type Labels<'a> = Vec<(&'static str, &'a str)>;
+
+/// A name, a kind, a help text, and how to read the value.
+type Row<T> = (&'static str, MetricType, &'static str, fn(&T) -> f64);
+
+#[rustfmt::skip]
+const OF_DAEMON: &[Row<Scrape>] = &[
+    ("ready", Gauge, "Whether the first checks are done and the daemon is not stopping.", |s| (s.view.phase == Phase::Ready).into()),
+    ("uptime_seconds", Gauge, "Time since this process started.", |s| s.context.daemon.started.elapsed().as_secs_f64()),
+    ("connections_open", Gauge, "Client connections, in any stage.", |s| s.context.daemon.crew.common.capacity.open() as f64),
+    ("connections_limit", Gauge, "Client connections that the descriptor limit allows.", |s| s.context.daemon.crew.common.capacity.limit() as f64),
+    ("reloads", Counter, "Reloads, failed ones included.", |s| (s.view.generation - 1 + s.view.reloads.failures) as f64),
+    ("reload_failures", Counter, "Reloads that changed nothing because of an error.", |s| s.view.reloads.failures as f64),
+    ("last_reload_success", Gauge, "Whether the last reload, or else the start, succeeded.", |s| s.view.reloads.last_error.is_none().into()),
+    ("log_lines_dropped", Counter, "Log lines lost because stderr was not read.", |s| s.context.daemon.dropped_log_lines.dropped_lines() as f64),
+    ("pipe_shortages", Counter, "Bulk reads that were copied for want of a pipe.", |s| s.context.daemon.crew.common.pipe_shortages.load(Relaxed) as f64),
+];
+
+#[rustfmt::skip]
+const OF_ROUTE_TABLE: &[Row<Scrape>] = &[
+    ("route_table_up", Gauge, "Whether the last write to Redis succeeded.", |s| s.context.route_table.is_up().into()),
+    ("route_table_keys", Gauge, "Connected keys in the route table.", |s| s.context.route_table.keys() as f64),
+];
+
+#[rustfmt::skip]
+const OF_POOL: &[Row<PoolView>] = &[
+    ("pool_connections_open", Gauge, "Connections that are past their key.", |v| v.pool.gate.open() as f64),
+    ("pool_connections", Counter, "Connections accepted.", |v| v.pool.gate.tally.accepted.get() as f64),
+    ("pool_connections_displaced", Gauge, "Open connections whose key belongs to another backend.", |v| v.displaced() as f64),
+    ("pool_missing_keys", Counter, "Connections that had no key.", |v| v.pool.gate.tally.missing_keys.get() as f64),
+    ("pool_backends_live", Gauge, "Backends that are up and not draining.", |v| v.pool.live_count() as f64),
+];
+
+#[rustfmt::skip]
+const OF_BACKEND: &[Row<Member>] = &[
+    ("backend_up", Gauge, "Whether it passes its checks.", |m| (m.pool.entries[m.index].status.health == Health::Up).into()),
+    ("backend_draining", Gauge, "Whether it is kept from new connections.", |m| (m.pool.state(m.index) == pool::State::Draining).into()),
+    ("backend_ring_share", Gauge, "Its share of the keys, from 0 to 1.", |m| m.pool.shares()[m.index]),
+    ("backend_connections_open", Gauge, "Connections to it, dials included.", |m| m.backend().open() as f64),
+    ("backend_connections", Counter, "Connections made to it.", |m| m.backend().tally.connections() as f64),
+    ("backend_sent_bytes", Counter, "Bytes from clients to it.", |m| m.backend().tally.bytes_to_backend() as f64),
+    ("backend_received_bytes", Counter, "Bytes from it to clients.", |m| m.backend().tally.bytes_to_client() as f64),
+    ("backend_dial_failures", Counter, "Clients' dials of it that failed.", |m| m.backend().tally.failed_dials.get() as f64),
+    ("backend_failovers", Counter, "Connections it took after another backend's dial failed.", |m| m.backend().tally.failovers.get() as f64),
+    ("backend_spills", Counter, "Connections it took because another backend was busy.", |m| m.backend().tally.spills.get() as f64),
+];
+
+struct Scrape {
+    context: Arc<Context>,
+    view: Arc<View>,
+}
+
+struct Member {
+    pool: Arc<Pool>,
+    index: usize,
+}
+
+impl Member {
+    fn backend(&self) -> &Backend {
+        &self.pool.entries[self.index].backend
+    }
+}
+
+pub async fn scrape(State(context): Api) -> Response {
+    let scrape = Scrape {
+        view: context.daemon.view(),
+        context: Arc::clone(&context),
+    };
+    let encode = move || {
+        let (mut registry, mut text) = (Registry::with_prefix("ringway"), String::new());
+        registry.register_collector(Box::new(scrape));
+        // Writing to a string cannot fail.
+        let _ = prometheus_text::encode(&mut text, &registry);
+        text
+    };
+    (
+        [(header::CONTENT_TYPE, prometheus_text::CONTENT_TYPE)],
+        context.compute(encode).await,
+    )
+        .into_response()
+}
+
+impl Collector for Scrape {
+    fn encode(&self, mut out: DescriptorEncoder) -> fmt::Result {
+        out.encode_descriptor("build", "The running release.", None, Info)?
+            .encode_info(&[("version", env!("CARGO_PKG_VERSION"))])?;
+        let of_route_table = OF_ROUTE_TABLE
+            .iter()
+            .filter(|_| self.view.config.route_table.is_some());
+        for &(name, kind, help, read) in OF_DAEMON.iter().chain(of_route_table) {
+            write(
+                &mut out.encode_descriptor(name, help, None, kind)?,
+                kind,
+                read(self),
+            )?;
+        }
+        self.encode_pools(&mut out)?;
+        self.encode_backends(&mut out)
+    }
+}
+
+impl Scrape {
+    fn encode_pools(&self, out: &mut DescriptorEncoder) -> fmt::Result {
+        let pools = || {
+            self.view
+                .pools
+                .iter()
+                .map(|view| (vec![("pool", view.pool.config.name.as_str())], view))
+        };
+        for &(name, kind, help, read) in OF_POOL {
+            family(
+                out,
+                (name, kind, help),
+                pools().map(|(labels, view)| (labels, read(view))),
+            )?;
+        }
+        let refusals =
+            pools().flat_map(|(labels, view)| by_reason(labels, view.pool.gate.tally.refusals()));
+        family(
+            out,
+            (
+                "pool_refusals",
+                Counter,
+                "Connections that ended without a backend.",
+            ),
+            refusals,
+        )
+    }
+
+    fn encode_backends(&self, out: &mut DescriptorEncoder) -> fmt::Result {
+        for &(name, kind, help, read) in OF_BACKEND {
+            family(
+                out,
+                (name, kind, help),
+                self.members()
+                    .map(|(labels, member)| (labels, read(&member))),
+            )?;
+        }
+        let ends = self.members().flat_map(|(labels, member)| {
+            by_reason(labels, Vec::from_iter(member.backend().tally.ends()))
+        });
+        family(
+            out,
+            (
+                "backend_connections_ended",
+                Counter,
+                "Connections to it that have ended.",
+            ),
+            ends,
+        )?;
+        let mut dials = out.encode_descriptor(
+            "backend_dial_seconds",
+            "Time to connect to it.",
+            None,
+            Histogram,
+        )?;
+        self.members().try_for_each(|(labels, member)| {
+            let (sum, buckets) = member.backend().tally.dial_times();
+            let count = buckets.iter().map(|&(_, count)| count).sum();
+            dials
+                .encode_family(&labels)?
+                .encode_histogram::<NoLabelSet>(sum, count, &buckets, None)
+        })
+    }
+
+    fn members(&self) -> impl Iterator<Item = (Labels<'_>, Member)> {
+        self.view.pools.iter().flat_map(|PoolView { pool, .. }| {
+            pool.entries.iter().enumerate().map(move |(index, entry)| {
+                let labels = vec![
+                    ("pool", pool.config.name.as_str()),
+                    ("backend", &*entry.backend.name),
+                ];
+                (
+                    labels,
+                    Member {
+                        pool: Arc::clone(pool),
+                        index,
+                    },
+                )
+            })
+        })
+    }
+}
+
+impl fmt::Debug for Scrape {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Scrape")
+    }
+}
+
+fn by_reason<'a>(
+    labels: Labels<'a>,
+    counts: impl IntoIterator<Item = (pool::End, u64)>,
+) -> impl Iterator<Item = (Labels<'a>, f64)> {
+    counts.into_iter().map(move |(end, count)| {
+        (
+            [&labels[..], &[("reason", end.name())]].concat(),
+            count as f64,
+        )
+    })
+}
+
+fn family<'a>(
+    out: &mut DescriptorEncoder,
+    (name, kind, help): (&str, MetricType, &str),
+    mut series: impl Iterator<Item = (Labels<'a>, f64)>,
+) -> fmt::Result {
+    let mut family = out.encode_descriptor(name, help, None, kind)?;
+    series.try_for_each(|(labels, value)| write(&mut family.encode_family(&labels)?, kind, value))
+}
+
+fn write(series: &mut MetricEncoder<'_>, kind: MetricType, value: f64) -> fmt::Result {
+    match kind {
+        Counter => series.encode_counter::<NoLabelSet, _, f64>(&(value as u64), None),
+        _ if value.fract() == 0.0 => series.encode_gauge(&(value as i64)),
+        _ => series.encode_gauge(&value),
+    }
+}

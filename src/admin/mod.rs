@@ -1,0 +1,124 @@
+//! The admin API, the metrics and the dashboard. They share the control thread, and do whatever
+//! grows with a pool beside it.
+
+mod error;
+mod events;
+mod guard;
+mod history;
+mod lookup;
+mod metrics;
+pub mod model;
+mod page;
+mod picture;
+mod plan;
+mod pools;
+mod query;
+mod server;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::routing::{get, post};
+use tokio::sync::Semaphore;
+
+use crate::config::suggestion;
+use crate::control::{Handle, Phase, PoolView, off_thread};
+use crate::route_table;
+use error::ApiError;
+use history::History;
+
+/// How many answers are worked out at one time.
+const COMPUTATIONS: usize = 2;
+
+/// What every route is given.
+struct Context {
+    daemon: Handle,
+    route_table: Arc<route_table::Status>,
+    history: History,
+    computations: Arc<Semaphore>,
+    plans: Arc<Semaphore>,
+    subscribers: Arc<Semaphore>,
+}
+
+type Api = State<Arc<Context>>;
+
+/// Serves whichever port the configuration names, until the daemon has stopped.
+pub async fn serve(daemon: Handle, route_table: Arc<route_table::Status>) {
+    let context = Arc::new(Context {
+        route_table,
+        history: History::default(),
+        computations: Arc::new(Semaphore::new(COMPUTATIONS)),
+        plans: Arc::new(Semaphore::new(1)),
+        subscribers: Arc::new(Semaphore::new(daemon.budget.admin_clients() / 2)),
+        daemon,
+    });
+    let routes = routes().with_state(Arc::clone(&context));
+    tokio::select! {
+        () = server::follow(&context.daemon, routes) => {}
+        never = context.history.record(&context.daemon) => match never {},
+    }
+}
+
+fn routes() -> Router<Arc<Context>> {
+    Router::new()
+        .route("/", get(page::dashboard))
+        .route("/healthz", get("ok\n"))
+        .route("/readyz", get(ready))
+        .route("/metrics", get(metrics::scrape))
+        .route("/api/v1/status", get(pools::status))
+        .route("/api/v1/events", get(events::subscribe))
+        .route("/api/v1/plan", post(plan::whole_file))
+        .route("/api/v1/pools", get(pools::all))
+        .route("/api/v1/pools/{pool}", get(pools::one))
+        .route("/api/v1/pools/{pool}/route", get(lookup::route))
+        .route("/api/v1/pools/{pool}/ring", get(picture::ring))
+        .route("/api/v1/pools/{pool}/traffic", get(history::traffic))
+        .route("/api/v1/pools/{pool}/items", get(pools::items))
+        .route("/api/v1/pools/{pool}/plan", post(plan::backends))
+        .route("/api/v1/pools/{pool}/backends/{name}", get(pools::backend))
+        .route(
+            "/api/v1/pools/{pool}/backends/{name}/drain",
+            post(pools::drain),
+        )
+        .route(
+            "/api/v1/pools/{pool}/backends/{name}/enable",
+            post(pools::enable),
+        )
+}
+
+async fn ready(State(context): Api) -> Result<&'static str, ApiError> {
+    match context.daemon.view().phase {
+        Phase::Ready => Ok("ready\n"),
+        Phase::Starting => Err(ApiError::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "the first checks are not done",
+        )),
+        Phase::Stopping => Err(ApiError::stopping()),
+    }
+}
+
+impl Context {
+    fn pool(&self, name: &str) -> Result<PoolView, ApiError> {
+        let view = self.daemon.view();
+        view.pool(name).cloned().ok_or_else(|| {
+            let names: Vec<&str> = view
+                .config
+                .pools
+                .iter()
+                .map(|pool| pool.name.as_str())
+                .collect();
+            ApiError::new(
+                StatusCode::NOT_FOUND,
+                format!("there is no pool {name:?}; {}", suggestion(name, &names)),
+            )
+        })
+    }
+
+    /// The work keeps its permit, even if the client has gone.
+    async fn compute<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
+        let permit = Arc::clone(&self.computations).acquire_owned().await;
+        off_thread(move || (work(), permit).0).await
+    }
+}

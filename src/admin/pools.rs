@@ -1,0 +1,181 @@
+//! The routes that show the daemon and its pools, and that drain a backend.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use serde_json::{Value, json};
+
+use super::error::ApiError;
+use super::{Api, Context, model};
+use crate::config::{BackendConfig, Query, Service};
+use crate::control::{Duty, Phase, PoolView, timestamp};
+use crate::pool::Pool;
+
+type BackendPath = Path<(String, String)>;
+type BackendAnswer = Result<Json<model::Backend>, ApiError>;
+
+pub async fn status(State(context): Api) -> Json<model::Status> {
+    let (daemon, view) = (&context.daemon, context.daemon.view());
+    Json(model::Status {
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+        uptime_seconds: daemon.started.elapsed().as_secs(),
+        generation: view.generation,
+        ready: view.phase == Phase::Ready,
+        last_reload_time: view.reloads.last_time.map(timestamp),
+        last_reload_error: view.reloads.last_error.clone(),
+        workers: daemon.budget.workers,
+        connections: daemon.crew.common.capacity.open(),
+        max_connections: daemon.crew.common.capacity.limit(),
+        route_table_up: view
+            .config
+            .route_table
+            .as_ref()
+            .map(|_| context.route_table.is_up()),
+        pool_names: view
+            .config
+            .pools
+            .iter()
+            .map(|pool| pool.name.clone())
+            .collect(),
+    })
+}
+
+pub async fn all(State(context): Api) -> Response {
+    let view = context.daemon.view();
+    let pools = move || model::Pools {
+        pools: view.pools.iter().map(describe).collect(),
+    };
+    context.compute(move || Json(pools()).into_response()).await
+}
+
+pub async fn one(State(context): Api, Path(pool): Path<String>) -> Result<Response, ApiError> {
+    let view = context.pool(&pool)?;
+    Ok(context
+        .compute(move || Json(describe(&view)).into_response())
+        .await)
+}
+
+/// The pool's `backends` setting, for an editor to start from.
+pub async fn items(State(context): Api, Path(pool): Path<String>) -> Result<Response, ApiError> {
+    context.pool(&pool)?;
+    let config = Arc::clone(&context.daemon.view().config);
+    let items = move || {
+        let pool = config.pools.iter().filter(|own| own.name == pool);
+        let items = pool.flat_map(|pool| {
+            pool.backends
+                .iter()
+                .map(listed_item)
+                .chain(pool.services.iter().map(service_item))
+        });
+        Json(json!({ "items": Vec::from_iter(items) })).into_response()
+    };
+    Ok(context.compute(items).await)
+}
+
+pub async fn backend(State(context): Api, Path((pool, name)): BackendPath) -> BackendAnswer {
+    let (pool, index) = context.backend(&pool, &name)?;
+    Ok(Json(
+        context
+            .compute(move || describe_backend(&pool, index))
+            .await,
+    ))
+}
+
+pub async fn drain(api: Api, path: BackendPath) -> BackendAnswer {
+    order(api, path, Duty::Drain).await
+}
+
+pub async fn enable(api: Api, path: BackendPath) -> BackendAnswer {
+    order(api, path, Duty::Enable).await
+}
+
+async fn order(api: Api, Path((pool, name)): BackendPath, duty: Duty) -> BackendAnswer {
+    let (running, index) = api.backend(&pool, &name)?;
+    if duty == Duty::Enable
+        && !running.config.backends[index].takes_connections()
+        && !running.entries[index].is_drained
+    {
+        return Err(ApiError::new(
+            StatusCode::CONFLICT,
+            format!("{name} has drain = true or weight = 0 in the file; change it there"),
+        ));
+    }
+    api.daemon
+        .order(pool.clone(), name.clone(), duty)
+        .await
+        .ok_or_else(ApiError::stopping)?;
+    backend(api, Path((pool, name))).await
+}
+
+impl Context {
+    fn backend(&self, pool: &str, name: &str) -> Result<(Arc<Pool>, usize), ApiError> {
+        let pool = self.pool(pool)?.pool;
+        match pool.index_of(name) {
+            Some(index) => Ok((pool, index)),
+            None => Err(ApiError::new(
+                StatusCode::NOT_FOUND,
+                pool.config.no_such_backend(name),
+            )),
+        }
+    }
+}
+
+fn describe(view: &PoolView) -> model::Pool {
+    let pool = &view.pool;
+    model::Pool {
+        name: pool.config.name.clone(),
+        fingerprint: pool.fingerprint().to_owned(),
+        listen: view.listeners.iter().map(|&(address, _)| address).collect(),
+        key: pool.config.key.source_name.to_owned(),
+        scheme: pool.config.ring.scheme_name.to_owned(),
+        connections: pool.gate.open(),
+        displaced: view.displaced(),
+        backends: (0..pool.entries.len())
+            .map(|index| describe_backend(pool, index))
+            .collect(),
+    }
+}
+
+fn describe_backend(pool: &Pool, index: usize) -> model::Backend {
+    let (config, entry) = (&pool.config.backends[index], &pool.entries[index]);
+    model::Backend {
+        name: config.name().to_owned(),
+        address: config.address_text().to_owned(),
+        weight: config.member.weight(),
+        state: pool.state(index),
+        reason: pool.reason(index),
+        drained: entry.is_drained,
+        backup: config.is_backup(),
+        share: pool.shares()[index],
+        connections: entry.backend.open(),
+        connections_total: entry.backend.tally.connections(),
+        bytes_to_backend: entry.backend.tally.bytes_to_backend(),
+        bytes_to_client: entry.backend.tally.bytes_to_client(),
+    }
+}
+
+/// A setting that is left out is null.
+fn listed_item(backend: &BackendConfig) -> Value {
+    json!({
+        "name": backend.member.given_name(),
+        "address": backend.address_text(),
+        "id": backend.member.id(),
+        "weight": Some(backend.member.weight()).filter(|&weight| weight != 1),
+        "drain": backend.drain.then_some(true),
+        "backup": backend.is_backup().then_some(true),
+        "max_connections": backend.max_connections,
+    })
+}
+
+fn service_item(service: &Service) -> Value {
+    let mut item = listed_item(&service.template);
+    let setting = match service.query {
+        Query::Addresses { .. } => "dns",
+        Query::Srv { .. } => "srv",
+    };
+    item[setting] = item["address"].take();
+    item
+}

@@ -1,0 +1,153 @@
+//! Asks a running daemon, through its admin API.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Bytes;
+use hyper::{Method, Request, StatusCode, header};
+use hyper_util::rt::TokioIo;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::de::DeserializeOwned;
+use tokio::net::TcpStream;
+use tokio::runtime::LocalRuntime;
+use tokio::time::timeout;
+
+use super::Failure;
+use crate::admin::model::Refusal;
+use crate::config::{Config, Source};
+use crate::control::Token;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// A little more than the daemon gives itself.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(65);
+const MAX_ANSWER_BYTES: usize = 256 << 20;
+
+type Error = Box<dyn std::error::Error + Send + Sync>;
+
+#[derive(clap::Args)]
+#[group(id = "daemon")]
+pub struct Options {
+    /// The daemon's admin address, in place of the one in the file
+    #[arg(long, value_name = "IP:PORT")]
+    admin: Option<SocketAddr>,
+    /// The token's file, in place of the one in the file
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+}
+
+pub struct Client {
+    address: SocketAddr,
+    token: Option<String>,
+}
+
+impl Client {
+    pub fn find(config: &Path, options: &Options) -> Result<Self, Failure> {
+        let (address, own_token_file) = match options.admin {
+            Some(address) => (address, None),
+            None => {
+                let admin = Config::parse_admin(&Source::open(config)?)?;
+                let admin = admin.ok_or_else(|| {
+                    Failure::Input(format!(
+                        "{} has no [admin] table; add one, with listen = \"127.0.0.1:9900\"",
+                        config.display()
+                    ))
+                })?;
+                (admin.listen.address, admin.token_file.map(|(path, _)| path))
+            }
+        };
+        let token_file = options.token_file.clone().or(own_token_file);
+        let token = token_file
+            .map(|path| Token::read_secret(&path))
+            .transpose()
+            .map_err(Failure::Input)?;
+        Ok(Self {
+            token,
+            ..Self::at(address)
+        })
+    }
+
+    pub fn at(mut address: SocketAddr) -> Self {
+        match address {
+            _ if !address.ip().is_unspecified() => {}
+            SocketAddr::V4(_) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
+            SocketAddr::V6(_) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
+        }
+        Self {
+            address,
+            token: None,
+        }
+    }
+
+    pub fn get<T: DeserializeOwned>(&self, route: &[&str]) -> Result<T, Failure> {
+        self.decode(&self.send(Method::GET, &api_path(route), "")?)
+    }
+
+    pub fn post<T: DeserializeOwned>(&self, route: &[&str], body: &str) -> Result<T, Failure> {
+        self.decode(&self.send(Method::POST, &api_path(route), body)?)
+    }
+
+    /// The body of a successful answer.
+    pub fn send(&self, method: Method, path: &str, body: &str) -> Result<Bytes, Failure> {
+        let exchange = async { timeout(ANSWER_TIMEOUT, self.exchange(method, path, body)).await? };
+        let (status, body) = LocalRuntime::new()?.block_on(exchange).map_err(|error| {
+            Failure::Input(format!(
+                "cannot reach the admin API at {}: {error}; is the daemon running?",
+                self.address
+            ))
+        })?;
+        match status {
+            StatusCode::OK => Ok(body),
+            StatusCode::UNAUTHORIZED => Err(Failure::Input(
+                "the daemon's token is another; name its file with --token-file".to_owned(),
+            )),
+            _ => Err(Failure::Input(self.decode::<Refusal>(&body)?.error)),
+        }
+    }
+
+    async fn exchange(
+        &self,
+        method: Method,
+        path: &str,
+        body: &str,
+    ) -> Result<(StatusCode, Bytes), Error> {
+        let stream = timeout(CONNECT_TIMEOUT, TcpStream::connect(self.address)).await??;
+        let (mut sender, connection) =
+            hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+        tokio::task::spawn_local(connection);
+        let mut request = Request::builder()
+            .method(method)
+            .uri(path)
+            .header(header::HOST, self.address.to_string());
+        if let Some(token) = &self.token {
+            request = request.header(header::AUTHORIZATION, format!("Bearer {token}"));
+        }
+        let (head, body) = sender
+            .send_request(request.body(body.to_owned())?)
+            .await?
+            .into_parts();
+        Ok((
+            head.status,
+            Limited::new(body, MAX_ANSWER_BYTES)
+                .collect()
+                .await?
+                .to_bytes(),
+        ))
+    }
+
+    fn decode<T: DeserializeOwned>(&self, body: &[u8]) -> Result<T, Failure> {
+        serde_json::from_slice(body).map_err(|error| {
+            Failure::Input(format!(
+                "{} does not answer as Ringway does: {error}",
+                self.address
+            ))
+        })
+    }
+}
+
+fn api_path(segments: &[&str]) -> String {
+    segments.iter().fold("/api/v1".to_owned(), |path, segment| {
+        format!("{path}/{}", utf8_percent_encode(segment, NON_ALPHANUMERIC))
+    })
+}

@@ -1,0 +1,32 @@
+//! `ringway run`: the daemon, with the admin API and the route table beside it.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use tokio::runtime::LocalRuntime;
+use tokio::task::spawn_local;
+
+use super::Failure;
+use crate::control::{self, Handle};
+use crate::{admin, log, route_table};
+
+pub fn run(path: &Path, on_ready: impl FnOnce(&Handle)) -> Result<(), Failure> {
+    let runtime = LocalRuntime::new()?;
+    let result = runtime.block_on(async {
+        let mut publisher = None;
+        let start_services = |daemon: Handle| {
+            on_ready(&daemon);
+            let status = Arc::<route_table::Status>::default();
+            spawn_local(admin::serve(daemon.clone(), Arc::clone(&status)));
+            publisher = Some(spawn_local(route_table::follow(daemon, status)));
+        };
+        let result = control::run(path, start_services).await;
+        if let Some(publisher) = publisher {
+            let _ = publisher.await;
+        }
+        result
+    });
+    runtime.shutdown_background();
+    log::finish();
+    Ok(result?)
+}

@@ -1,0 +1,123 @@
+//! `ringway status`: the running daemon as a table.
+
+use std::io::{self, BufWriter, Write};
+use std::path::Path;
+use std::time::Duration;
+
+use serde_json::json;
+
+use super::Failure;
+use super::client::{self, Client};
+use crate::admin::model::{Backend, Pool, Pools, Status};
+use crate::text::{BAR_WIDTH, bar, counted};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Show this pool alone
+    #[arg(long)]
+    pool: Option<String>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    daemon: client::Options,
+}
+
+pub fn run(config: &Path, options: &Options) -> Result<(), Failure> {
+    let client = Client::find(config, &options.daemon)?;
+    let status: Status = client.get(&["status"])?;
+    let pools = match &options.pool {
+        Some(name) => vec![client.get(&["pools", name])?],
+        None => client.get::<Pools>(&["pools"])?.pools,
+    };
+    let mut out = BufWriter::new(io::stdout().lock());
+    if options.json {
+        let mut all = json!(status);
+        all["pools"] = json!(pools);
+        writeln!(out, "{all}")?;
+    } else {
+        print_daemon(&mut out, &status)?;
+        pools
+            .iter()
+            .try_for_each(|pool| print_pool(&mut out, pool))?;
+    }
+    Ok(out.flush()?)
+}
+
+fn print_daemon(out: &mut impl Write, status: &Status) -> io::Result<()> {
+    writeln!(
+        out,
+        "ringway {}, {}, up {}, generation {}, {} of {} connections",
+        status.version,
+        if status.ready { "ready" } else { "NOT READY" },
+        humantime::format_duration(Duration::from_secs(status.uptime_seconds)),
+        status.generation,
+        status.connections,
+        status.max_connections,
+    )?;
+    if status.route_table_up == Some(false) {
+        writeln!(out, "the route table cannot be written")?;
+    }
+    match &status.last_reload_error {
+        Some(error) => writeln!(out, "the last reload failed: {error}"),
+        None => Ok(()),
+    }
+}
+
+fn print_pool(out: &mut impl Write, pool: &Pool) -> io::Result<()> {
+    let listen = Vec::from_iter(pool.listen.iter().map(ToString::to_string)).join(", ");
+    writeln!(
+        out,
+        "\n{} on {listen}: {} by {}, fingerprint {}",
+        pool.name, pool.scheme, pool.key, pool.fingerprint
+    )?;
+    let width = |text: fn(&Backend) -> &str| {
+        pool.backends
+            .iter()
+            .map(|backend| text(backend).chars().count())
+            .fold("backend".len(), usize::max)
+    };
+    let (names, addresses) = (
+        width(|backend| &backend.name),
+        width(|backend| &backend.address),
+    );
+    let largest = pool
+        .backends
+        .iter()
+        .map(|backend| backend.share)
+        .fold(f64::MIN_POSITIVE, f64::max);
+    writeln!(
+        out,
+        "  {:names$}  {:addresses$}  weight   share {:BAR_WIDTH$}    open  state",
+        "backend", "address", ""
+    )?;
+    for backend in &pool.backends {
+        let Backend {
+            name,
+            address,
+            weight,
+            connections,
+            state,
+            ..
+        } = backend;
+        let backup = if backend.backup { ", backup" } else { "" };
+        let reason = backend
+            .reason
+            .as_ref()
+            .map(|reason| format!(": {reason}"))
+            .unwrap_or_default();
+        writeln!(
+            out,
+            "  {name:names$}  {address:addresses$}  {weight:6} {} {connections:7}  {state}{backup}{reason}",
+            bar(backend.share, largest)
+        )?;
+    }
+    if pool.displaced > 0 {
+        writeln!(
+            out,
+            "  {} displaced",
+            counted(pool.displaced, "open connection")
+        )?;
+    }
+    Ok(())
+}

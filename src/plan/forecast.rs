@@ -1,0 +1,201 @@
+//! A plan against running pools, which also counts the connections that it would displace.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::{Pair, Report};
+use crate::config::PoolConfig;
+use crate::discovery::Answers;
+use crate::pool::{Entry, Health, Pool, Rings};
+use crate::ring::{self, Key};
+
+/// Of the rings that have to be built. They admit 10,000 backends with the default settings.
+const MAX_BACKENDS: usize = 12_000;
+const MAX_POINTS: u64 = 1 << 25;
+/// No further pool is begun after this long.
+const TIME_LIMIT: Duration = Duration::from_secs(10);
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(
+        "a daemon plans at most {MAX_BACKENDS} backends and {MAX_POINTS} ring points, for 10 seconds; use ringway plan OLD NEW"
+    )]
+    TooLarge,
+    #[error(transparent)]
+    Ring(#[from] ring::Error),
+}
+
+#[derive(Default)]
+pub struct Forecast {
+    reports: BTreeMap<String, Report>,
+    /// By the running pool's name.
+    futures: HashMap<String, Future>,
+    backends: usize,
+    points: u64,
+}
+
+/// A running pool, and what it would become with every backend's health as it is.
+struct Future {
+    name: String,
+    old: Arc<Pool>,
+    new: Option<Pool>,
+    live: HashSet<Box<str>>,
+    displaced: usize,
+}
+
+impl Forecast {
+    /// Slow for large pools. Services stand for the members in `answers`; nothing is resolved.
+    pub fn new(
+        pairs: Vec<Pair<Arc<PoolConfig>>>,
+        running: impl Fn(&str) -> Option<(Arc<Pool>, Rings)>,
+        answers: &Answers,
+    ) -> Result<Self, Error> {
+        let (start, mut forecast) = (Instant::now(), Self::default());
+        for Pair { name, old, new } in pairs {
+            if start.elapsed() > TIME_LIMIT {
+                return Err(Error::TooLarge);
+            }
+            let old = old.and_then(|old| running(&old.name));
+            let new = new
+                .map(|new| forecast.with_rings(answers.resolve(&new), old.as_ref()))
+                .transpose()?;
+            forecast.add(name, old, new, answers);
+        }
+        Ok(forecast)
+    }
+
+    fn with_rings(
+        &mut self,
+        config: Arc<PoolConfig>,
+        old: Option<&(Arc<Pool>, Rings)>,
+    ) -> Result<(Arc<PoolConfig>, Rings), Error> {
+        if let Some((_, rings)) = old.filter(|(_, rings)| rings.suit(&config)) {
+            return Ok((config, rings.clone()));
+        }
+        self.backends += config.backends.len();
+        self.points += config.points()?;
+        if self.backends > MAX_BACKENDS || self.points > MAX_POINTS {
+            return Err(Error::TooLarge);
+        }
+        Ok((Arc::clone(&config), Rings::build(&config)?))
+    }
+
+    fn add(
+        &mut self,
+        name: String,
+        old: Option<(Arc<Pool>, Rings)>,
+        new: Option<(Arc<PoolConfig>, Rings)>,
+        answers: &Answers,
+    ) {
+        let known: HashMap<&str, &Entry> = old
+            .iter()
+            .flat_map(|(pool, _)| pool.backends())
+            .map(|(backend, entry)| (backend.name(), entry))
+            .collect();
+        let all_up = |config, rings| imagine(config, rings, &known, |_| Health::Up);
+        let pair = Pair {
+            name: name.clone(),
+            old: old
+                .as_ref()
+                .map(|(pool, rings)| all_up(&pool.config, rings)),
+            new: new.as_ref().map(|(config, rings)| all_up(config, rings)),
+        };
+        let mut report = Report {
+            displaced: Some(0),
+            ..Report::of(&pair)
+        };
+        let troubles = old.as_ref().and_then(|(pool, _)| pool.troubles());
+        report.warnings.extend(
+            troubles
+                .map(|troubles| format!("the shares count every backend as up, but: {troubles}")),
+        );
+        let unknown = new
+            .iter()
+            .flat_map(|(config, _)| &config.services)
+            .filter(|service| answers.count(&service.query).is_err());
+        report.warnings.extend(unknown.map(|service| {
+            format!(
+                "{} is not resolved, so its members are left out",
+                service.query
+            )
+        }));
+        self.reports.insert(name.clone(), report);
+
+        let new = new.as_ref().map(|(config, rings)| {
+            imagine(config, rings, &known, |entry| entry.status.health.clone())
+        });
+        if let Some((old, _)) = old.clone() {
+            let live = new
+                .iter()
+                .flat_map(Pool::live_backends)
+                .map(|backend| backend.name.clone())
+                .collect();
+            self.futures.insert(
+                old.config.name.clone(),
+                Future {
+                    name,
+                    old,
+                    new,
+                    live,
+                    displaced: 0,
+                },
+            );
+        }
+    }
+
+    /// Takes in an open connection that is not displaced yet.
+    pub fn consider(&mut self, pool: &str, key: Key<'_>, backend: &str) {
+        if let Some(future) = self.futures.get_mut(pool) {
+            future.displaced += usize::from(future.displaces(key, backend));
+        }
+    }
+
+    pub fn into_reports(mut self) -> BTreeMap<String, Report> {
+        for future in self.futures.into_values() {
+            self.reports
+                .entry(future.name)
+                .and_modify(|report| report.displaced = Some(future.displaced));
+        }
+        self.reports
+    }
+}
+
+impl Future {
+    fn displaces(&self, key: Key<'_>, backend: &str) -> bool {
+        let Some(new) = &self.new else {
+            return true;
+        };
+        let now = Instant::now();
+        let [before, after] =
+            [&*self.old, new].map(|pool| pool.owner(key, now).map(|owner| &*owner.name));
+        match after {
+            None => false,
+            Some(after) if before == Some(backend) => after != backend,
+            // It has spilled or failed over, and stays while its backend does.
+            Some(_) => !self.live.contains(backend),
+        }
+    }
+}
+
+/// Backends that are `known` stay drained, and have the health that `health` says. New ones are up.
+fn imagine(
+    config: &Arc<PoolConfig>,
+    rings: &Rings,
+    known: &HashMap<&str, &Entry>,
+    health: fn(&Entry) -> Health,
+) -> Pool {
+    let entry = |name: &str| match known.get(name) {
+        Some(entry) => Entry {
+            is_drained: entry.is_drained,
+            ..Entry::assumed(name, health(entry))
+        },
+        None => Entry::assumed(name, Health::Up),
+    };
+    let entries = config
+        .backends
+        .iter()
+        .map(|backend| entry(backend.name()))
+        .collect();
+    Pool::new(Arc::clone(config), rings, entries, None, Instant::now())
+}

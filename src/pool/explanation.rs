@@ -1,0 +1,49 @@
+//! Why a key goes where it does.
+
+use serde::Serialize;
+
+use super::Pool;
+use crate::ring::{Key, Place};
+
+/// As many as `connect_attempts` can reach.
+const MAX_CANDIDATES: usize = 100;
+
+/// Hashes and points are text, because JSON readers round 64-bit numbers.
+#[derive(Default, Serialize)]
+pub struct Explanation {
+    pub scheme: &'static str,
+    pub hash: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub point: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub shard: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub slot: Option<u64>,
+    /// The owner, then the failover order.
+    pub candidates: Vec<String>,
+}
+
+impl Explanation {
+    pub fn of(pool: &Pool, key: Key<'_>) -> Self {
+        let name = |index: usize| pool.config.backends[index].name().to_owned();
+        let mut explanation = Self {
+            scheme: pool.config.ring.scheme_name,
+            candidates: pool
+                .candidates(key)
+                .take(MAX_CANDIDATES)
+                .map(name)
+                .collect(),
+            ..Self::default()
+        };
+        if let Some((hash, place)) = pool.deciding_ring().map(|ring| ring.locate(key)) {
+            explanation.hash = format!("{hash:#010x}");
+            match place {
+                Some(Place::Point(point)) => explanation.point = Some(format!("{point:#010x}")),
+                Some(Place::Shard(shard)) => explanation.shard = Some(shard),
+                Some(Place::Slot(slot)) => explanation.slot = Some(slot),
+                None => {}
+            }
+        }
+        explanation
+    }
+}

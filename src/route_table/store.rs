@@ -1,0 +1,232 @@
+//! The layout in Redis. A replica writes only hashes of its own, one for each pool, so renewing a
+//! million entries is one command and no replica can erase another's.
+
+use std::hash::{BuildHasher, RandomState};
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use redis::aio::MultiplexedConnection;
+use redis::{
+    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, FromRedisValue, Pipeline,
+    RedisError, pipe,
+};
+use serde_json::json;
+
+use super::table::{Routes, Table};
+use crate::config::RouteTableConfig;
+use crate::control::{Event, News};
+use crate::discovery::Resolver;
+
+const TTL_SECONDS: i64 = 15;
+/// Long enough for a successor to have written the connections that it has taken over.
+const FAREWELL_TTL_SECONDS: i64 = 2;
+const TIMEOUT: Duration = Duration::from_secs(2);
+const BATCH_KEYS: usize = 1000;
+const HEARTBEATS_PER_PRUNING: u64 = 15;
+
+/// No key is empty, so this field is free. It counts the batches, which shows when Redis has lost some.
+const COUNTER_FIELD: &str = "";
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Redis(#[from] RedisError),
+    #[error("cannot resolve {0}: {1}")]
+    Name(String, String),
+    #[error("not connected")]
+    NotConnected,
+}
+
+pub struct Store {
+    pub replica: String,
+    server: ConnectionInfo,
+    prefix: String,
+    connection: Option<MultiplexedConnection>,
+    heartbeats: u64,
+    unannounced: u64,
+}
+
+impl Store {
+    pub fn new(config: &RouteTableConfig) -> Self {
+        Self {
+            // Replicas may start in the same instant from the same image.
+            replica: format!("{:016x}", RandomState::new().hash_one(())),
+            server: config.server.clone(),
+            prefix: config.prefix.clone(),
+            connection: None,
+            heartbeats: 0,
+            unannounced: 0,
+        }
+    }
+
+    pub async fn connect(&mut self, nameservers: &[SocketAddr]) -> Result<(), Error> {
+        if self.connection.is_some() {
+            return Ok(());
+        }
+        let options = AsyncConnectionConfig::new()
+            .set_connection_timeout(Some(TIMEOUT))
+            .set_response_timeout(Some(TIMEOUT));
+        let mut outcome = Err(Error::NotConnected);
+        for address in self.addresses(nameservers).await? {
+            let client = Client::open(self.server.clone().set_addr(address))?;
+            outcome = client
+                .get_multiplexed_async_connection_with_config(&options)
+                .await
+                .map_err(Error::from);
+            if outcome.is_ok() {
+                break;
+            }
+        }
+        self.connection = Some(outcome?);
+        Ok(())
+    }
+
+    async fn addresses(&self, nameservers: &[SocketAddr]) -> Result<Vec<ConnectionAddr>, Error> {
+        match self.server.addr() {
+            ConnectionAddr::Tcp(host, port) if host.parse::<IpAddr>().is_err() => {
+                let resolver = Resolver::new(1).with_nameservers(nameservers.to_vec());
+                let found = resolver
+                    .addresses(host, &[])
+                    .await
+                    .map_err(|cause| Error::Name(host.clone(), cause))?;
+                Ok(found
+                    .records
+                    .iter()
+                    .map(|ip| ConnectionAddr::Tcp(ip.to_string(), *port))
+                    .collect())
+            }
+            address => Ok(vec![address.clone()]),
+        }
+    }
+
+    /// After an error, nothing is known of what Redis holds.
+    pub fn disconnect(&mut self, table: &mut Table, lost_events: usize) {
+        self.connection = None;
+        self.unannounced += lost_events as u64;
+        table.pools.values_mut().for_each(Routes::start_afresh);
+    }
+
+    pub async fn write_changes(&mut self, table: &mut Table) -> Result<(), Error> {
+        for (pool, routes) in &mut table.pools {
+            for keys in routes.take_changed().chunks(BATCH_KEYS) {
+                self.write(pool, routes, keys).await?;
+                if routes.batches == 0 {
+                    break;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn keep_alive(&mut self, table: &mut Table) -> Result<(), Error> {
+        self.query::<()>(pipe().cmd("PING").ignore()).await?;
+        self.heartbeats += 1;
+        for (pool, routes) in table
+            .pools
+            .iter_mut()
+            .filter(|(_, routes)| routes.batches > 0 || routes.is_empty())
+        {
+            self.write(pool, routes, &[]).await?;
+            if self.heartbeats.is_multiple_of(HEARTBEATS_PER_PRUNING) {
+                self.prune(pool).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// One transaction, so that a hash never exists without its expiry.
+    async fn write(
+        &mut self,
+        pool: &str,
+        routes: &mut Routes,
+        keys: &[Box<[u8]>],
+    ) -> Result<(), Error> {
+        let (hash, replicas, mut batch) = (self.hash(pool), self.replicas(pool), pipe());
+        if routes.batches == 0 {
+            batch.unlink(&hash).ignore();
+        }
+        for key in keys {
+            match routes.value(key) {
+                Some(value) => batch.hset(&hash, &key[..], value).ignore(),
+                None => batch.hdel(&hash, &key[..]).ignore(),
+            };
+        }
+        batch
+            .atomic()
+            .hincr(&hash, COUNTER_FIELD, 1)
+            .sadd(&replicas, &hash)
+            .ignore();
+        batch
+            .expire(&hash, TTL_SECONDS)
+            .ignore()
+            .expire(&replicas, TTL_SECONDS)
+            .ignore();
+        let (counted,): (u64,) = self.query(&batch).await?;
+        routes.batches += 1;
+        if counted != routes.batches {
+            routes.start_afresh();
+        }
+        Ok(())
+    }
+
+    /// Forgets the replicas whose hashes have expired. One that returns adds itself with its next write.
+    async fn prune(&mut self, pool: &str) -> Result<(), Error> {
+        let replicas = self.replicas(pool);
+        let (hashes,): (Vec<Vec<u8>>,) = self.query(pipe().smembers(&replicas)).await?;
+        for hash in hashes {
+            if self.query::<(bool,)>(pipe().exists(&hash)).await? == (false,) {
+                self.query::<()>(pipe().srem(&replicas, &hash).ignore())
+                    .await?;
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn announce(&mut self, events: &[Arc<Event>]) -> Result<(), Error> {
+        let gap = (self.unannounced > 0).then(|| {
+            Event::from(News::Missed {
+                count: self.unannounced,
+            })
+        });
+        let (channel, mut batch) = (format!("{}:events", self.prefix), pipe());
+        // A reload's error may quote the file.
+        for event in gap
+            .iter()
+            .chain(events.iter().map(Arc::as_ref))
+            .filter(|event| !matches!(event.news, News::Reload { .. }))
+        {
+            let mut message = json!(event);
+            message["replica"] = self.replica.as_str().into();
+            batch.publish(&channel, message.to_string()).ignore();
+        }
+        self.query::<()>(&batch).await?;
+        self.unannounced = 0;
+        Ok(())
+    }
+
+    pub async fn leave(&mut self, table: &Table) -> Result<(), Error> {
+        let mut batch = pipe();
+        for pool in table.pools.keys() {
+            batch.expire(self.hash(pool), FAREWELL_TTL_SECONDS).ignore();
+        }
+        self.query(&batch).await
+    }
+
+    async fn query<T: FromRedisValue + Default>(&mut self, batch: &Pipeline) -> Result<T, Error> {
+        match batch.is_empty() {
+            true => Ok(T::default()),
+            false => Ok(batch
+                .query_async(self.connection.as_mut().ok_or(Error::NotConnected)?)
+                .await?),
+        }
+    }
+
+    fn hash(&self, pool: &str) -> String {
+        format!("{}:{pool}:routes:{}", self.prefix, self.replica)
+    }
+
+    fn replicas(&self, pool: &str) -> String {
+        format!("{}:{pool}:replicas", self.prefix)
+    }
+}

@@ -1,0 +1,183 @@
+//! Who may use the admin port, and how much.
+
+use std::fs;
+
+use rustix::process::Signal;
+
+use crate::rig::*;
+
+const DRAIN: &str = "POST /api/v1/pools/main/backends/a/drain";
+const GUARDED: [&str; 6] = [
+    "GET /",
+    "GET /metrics",
+    "GET /api/v1/status",
+    "GET /api/v1/events",
+    "GET /nothing",
+    DRAIN,
+];
+
+#[test]
+fn all_but_the_probes_need_the_token_which_can_be_replaced() {
+    let all = backends(["a"]);
+    let config = format!(
+        "admin = {{ listen = '{}', token_file = 'token' }}\nlog.level = 'trace'\n{}",
+        fresh_address(),
+        pool(&all)
+    );
+    let daemon = Daemon::start_after("printf 's3cret\\r\\n' > token", &config);
+    let admin = daemon.admin();
+    for request in GUARDED {
+        for wrong in [
+            &[][..],
+            &["Authorization: Bearer s3cre"],
+            &["Authorization: Basic s3cret"],
+        ] {
+            assert_eq!(admin.status_of(request, wrong), 401, "{request}");
+        }
+    }
+    assert_eq!(admin.status_of("GET /api/v1/status?token=s3cret", &[]), 401);
+    assert_eq!(
+        ["GET /healthz", "GET /readyz"].map(|request| admin.status_of(request, &["Host: pod"])),
+        [200; 2]
+    );
+    assert_eq!(daemon.connect().line(), "a");
+    assert_eq!(
+        admin.status_of(
+            "GET /metrics",
+            &["authorization: bearer s3cret", "Host: ringway.test"]
+        ),
+        200
+    );
+    assert_eq!(
+        run_in(&[], &["status", "-c", daemon.path.to_str().unwrap()], b"").code,
+        0
+    );
+
+    let mut subscriber = admin.send("GET /api/v1/events", &["Authorization: Bearer s3cret"], "");
+    assert!(subscriber.line().contains("200"));
+    fs::write(daemon.folder.path().join("token"), "s3cond").unwrap();
+    daemon.process.signal(Signal::HUP);
+    subscriber.rest();
+    let statuses = || {
+        ["s3cret", "s3cond"]
+            .map(|token| admin.status_of("GET /", &[&format!("Authorization: Bearer {token}")]))
+    };
+    assert_eq!(statuses(), [401, 200]);
+
+    fs::write(daemon.folder.path().join("token"), "\n").unwrap();
+    daemon.process.signal(Signal::HUP);
+    assert!(
+        daemon
+            .log
+            .wait_for("reload failed")
+            .contains("cannot read a token")
+    );
+    assert_eq!(statuses(), [401, 200]);
+    assert_eq!(daemon.log.count("s3c"), 0);
+}
+
+#[test]
+fn beyond_loopback_there_must_be_a_token() {
+    let pool = pool(["'127.0.0.1:1'"]);
+    for listen in ["0.0.0.0:9900", "[::]:9900"] {
+        let open = format!("admin.listen = '{listen}'\n");
+        assert!(
+            run_on(format!("{open}{pool}"), &["check"])
+                .stderr
+                .contains("needs a token")
+        );
+        assert_eq!(
+            run_on(format!("{open}admin.token_file = 'x'\n{pool}"), &["check"]).code,
+            0
+        );
+    }
+}
+
+#[test]
+fn other_sites_pages_are_refused() {
+    let all = backends(["a"]);
+    let daemon = Daemon::start(&format!("{ADMIN}{}", pool(&all)));
+    let admin = daemon.admin();
+    for headers in [
+        &["Host: rebound.test"][..],
+        &[
+            "Host: 127.0.0.1.rebound.test",
+            "Origin: http://127.0.0.1.rebound.test",
+        ],
+        &["Host: localhost:9900", "Origin: http://localhost:8080"],
+        &["Host: localhost:9900", "Origin: null"],
+    ] {
+        assert_eq!(
+            GUARDED.map(|request| admin.status_of(request, headers)),
+            [403; 6],
+            "{headers:?}"
+        );
+    }
+    assert_eq!(daemon.connect().line(), "a");
+    assert_eq!(
+        admin.status_of(DRAIN, &["Host: [::1]:9900", "Origin: http://[::1]:9900"]),
+        200
+    );
+    let page = admin.ask("GET /", &["Host: localhost"], "");
+    assert!(
+        page.head
+            .contains("default-src 'none'; script-src 'sha256-")
+            && !page.head.contains("unsafe")
+    );
+}
+
+#[test]
+fn silent_clients_and_subscribers_cannot_shut_out_a_probe_and_are_closed_in_time() {
+    let all = backends(["a"]);
+    let daemon = Daemon::start_after(
+        "ulimit -n 256",
+        &format!("workers = 1\n{ADMIN}{}", pool(&all)),
+    );
+    let admin = daemon.admin();
+    let subscribers = [(); 4].map(|()| admin.subscribe(""));
+    assert_eq!(admin.status_of("GET /api/v1/events", &[]), 429);
+    let mut silent = [(); 300].map(|()| Client::connect(admin.0));
+    silent[299].send("GET /healthz HT");
+    assert_eq!(admin.status_of("GET /healthz", &[]), 200);
+    assert_eq!(daemon.connect().line(), "a");
+    silent[299].rest();
+    admin.post("pools/main/backends/a/drain", "");
+    subscribers[0].wait_for("a draining");
+}
+
+#[test]
+fn a_reload_opens_moves_and_closes_the_port() {
+    let (all, addresses) = (backends(["a"]), [fresh_address(), fresh_address()]);
+    let daemon = Daemon::start(&pool(&all));
+    let is_closed = |address| std::net::TcpStream::connect(address).is_err();
+    for address in addresses {
+        daemon.reload(&format!("admin.listen = '{address}'\n{}", pool(&all)));
+        assert_eq!(Admin(address).status_of("GET /healthz", &[]), 200);
+    }
+    daemon.save(format!(
+        "admin.listen = '{}'\n{}",
+        all[0].address,
+        pool(&all)
+    ));
+    daemon.log.wait_for("cannot listen");
+    assert_eq!(Admin(addresses[1]).status_of("GET /healthz", &[]), 200);
+    daemon.reload(&pool(&all));
+    eventually("both ports are free", || {
+        addresses.into_iter().all(is_closed)
+    });
+}
+
+#[test]
+fn a_redis_password_stays_out_of_errors() {
+    let ran = run_on(
+        format!(
+            "route_table.redis = 'rediss://:s3cret@127.0.0.1'\n{}",
+            pool(["'127.0.0.1:1'"])
+        ),
+        &["check"],
+    );
+    assert!(
+        ran.stderr.contains("1:21: redis must be") && !ran.stderr.contains("s3cret"),
+        "{ran:?}"
+    );
+}

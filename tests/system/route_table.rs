@@ -1,0 +1,154 @@
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::process::Stdio;
+
+use rustix::process::Signal;
+use serde_json::Value;
+
+use crate::redis::{Redis, redis_cli, tool};
+use crate::rig::*;
+
+type Held = BTreeMap<String, (Client, String)>;
+
+fn config(redis: SocketAddr, all: &[Backend]) -> String {
+    format!(
+        "route_table.redis = 'redis://{redis}'\n{ADMIN}{}{BY_LINE}{QUICK_CHECKS}",
+        pool(all)
+    )
+}
+
+fn hold(daemon: &Daemon, keys: &[String]) -> Held {
+    keys.iter()
+        .map(|key| (key.clone(), daemon.hold(key)))
+        .collect()
+}
+
+fn backend(value: &str) -> String {
+    serde_json::from_str::<Value>(value).unwrap()["backend"]
+        .as_str()
+        .unwrap()
+        .to_owned()
+}
+
+/// The lookup that the manual gives.
+fn look_up(redis: SocketAddr, key: &str) -> Vec<String> {
+    let found = redis_cli(
+        redis,
+        &[
+            "sort_ro",
+            "ringway:main:replicas",
+            "by",
+            "nosort",
+            "get",
+            &format!("*->{key}"),
+        ],
+    );
+    found.split_whitespace().map(backend).collect()
+}
+
+fn await_table(redis: SocketAddr, held: &Held) {
+    let expected = BTreeMap::from_iter(
+        held.iter()
+            .map(|(key, (_, owner))| (key.clone(), owner.clone())),
+    );
+    let entries = |hash: &str| {
+        serde_json::from_str::<BTreeMap<String, String>>(&redis_cli(
+            redis,
+            &["--json", "hgetall", hash],
+        ))
+        .unwrap()
+    };
+    eventually("Redis has the open connections' keys and no others", || {
+        let hashes = redis_cli(redis, &["smembers", "ringway:main:replicas"]);
+        let table = hashes
+            .lines()
+            .flat_map(entries)
+            .filter(|(key, _)| !key.is_empty());
+        BTreeMap::from_iter(table.map(|(key, value)| (key, backend(&value)))) == expected
+    });
+}
+
+#[test]
+fn the_table_is_restored_after_redis_is_absent_killed_frozen_or_flushed() {
+    let (all, address, keys) = (backends(["a", "b", "c"]), fresh_address(), keys(2600));
+    let daemon = Daemon::start(&config(address, &all));
+    let (admin, mut held) = (daemon.admin(), hold(&daemon, &keys[..1200]));
+    let mut fresh_keys = keys[1200..].chunks(200);
+    let mut churn = |held: &mut Held| {
+        (0..200).for_each(|_| held.pop_first().unwrap().1.0.assert_echoes("bye"));
+        held.extend(hold(&daemon, fresh_keys.next().unwrap()));
+    };
+    assert_eq!(admin.metric("route_table_up", ""), 0.0);
+    let redis = Redis::at("table", address);
+    await_table(address, &held);
+    churn(&mut held);
+    await_table(address, &held);
+
+    drop(redis);
+    churn(&mut held);
+    let redis = Redis::at("table", address);
+    churn(&mut held);
+    await_table(address, &held);
+
+    redis.process.freeze();
+    churn(&mut held);
+    eventually("it notices", || admin.metric("route_table_up", "") == 0.0);
+    redis.process.thaw();
+    await_table(address, &held);
+
+    redis_cli(address, &["flushall"]);
+    await_table(address, &held);
+    daemon.reload(&config(address, &all[..2]));
+    churn(&mut held);
+    await_table(address, &held);
+}
+
+#[test]
+fn replicas_keep_each_others_entries_and_a_dead_ones_expire() {
+    let (all, redis) = (backends(["a", "b"]), Redis::at("table", fresh_address()));
+    let [one, two, three] = [(); 3].map(|()| Daemon::start(&config(redis.address, &all)));
+    let (first, owner) = one.hold("device");
+    let (second, _others) = (
+        one.hold("device"),
+        [two.hold("device"), three.hold("device")],
+    );
+    let await_replicas = |count| {
+        eventually("so many hold it", || {
+            look_up(redis.address, "device") == vec![owner.clone(); count]
+        })
+    };
+    await_replicas(3);
+
+    drop(first);
+    let _marker = one.hold("marker");
+    eventually("later changes are in", || {
+        look_up(redis.address, "marker").len() == 1
+    });
+    await_replicas(3);
+    drop(second);
+    await_replicas(2);
+    two.process.signal(Signal::KILL);
+    await_replicas(1);
+    assert_eq!(look_up(redis.address, "marker").len(), 1);
+}
+
+#[test]
+fn membership_changes_are_announced() {
+    let (all, redis) = (backends(["a", "b"]), Redis::at("table", fresh_address()));
+    let mut subscriber = tool("redis-cli", redis.address)
+        .args(["subscribe", "ringway:events"])
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let heard = Lines::of(subscriber.stdout.take().unwrap());
+    let _subscriber = Process(subscriber);
+    heard.wait_for("ringway:events");
+    let daemon = Daemon::start(&config(redis.address, &all));
+    daemon.log.wait_for("publishing the route table");
+    all[1].stop();
+    let event: Value = serde_json::from_str(&heard.wait_for(r#""type":"backend""#)).unwrap();
+    assert_eq!(
+        [&event["pool"], &event["backend"], &event["state"]],
+        ["main", "b", "down"]
+    );
+}
