@@ -8,14 +8,17 @@ COPY src src
 # Linked statically, so the runtime image needs no C library. Naming the target keeps that flag
 # away from the macros that the compiler loads.
 RUN RUSTFLAGS="-C target-feature=+crt-static" cargo build --release --locked --target host-tuple \
- && mkdir -p /image/usr/local/bin /image/etc/ringway /image/tmp \
+ && mkdir -p /image/usr/local/bin /image/etc/ringway /image/tmp /image/run /state/ringway \
  && chmod 1777 /image/tmp \
  && cp target/*/release/ringway /image/usr/local/bin/ \
  && rm -r target
 
 FROM ${RUNTIME_IMAGE}
 COPY --from=build /image/ /
+# For the takeover socket. A volume that is mounted here takes on this owner.
+COPY --from=build --chown=65532:65532 /state/ /run/
 ENV RINGWAY_CONFIG=/etc/ringway/balancer.toml
 USER 65532:65532
+HEALTHCHECK --interval=10s --timeout=5s CMD ["/usr/local/bin/ringway", "ready"]
 ENTRYPOINT ["/usr/local/bin/ringway"]
 CMD ["run"]

@@ -31,6 +31,7 @@ const OF_DAEMON: &[Row<Scrape>] = &[
     ("reloads", Counter, "Reloads, failed ones included.", |s| (s.view.generation - 1 + s.view.reloads.failures) as f64),
     ("reload_failures", Counter, "Reloads that changed nothing because of an error.", |s| s.view.reloads.failures as f64),
     ("last_reload_success", Gauge, "Whether the last reload, or else the start, succeeded.", |s| s.view.reloads.last_error.is_none().into()),
+    ("takeover_failures", Counter, "Successors that failed to take over from this process.", |s| s.view.failed_takeovers as f64),
     ("log_lines_dropped", Counter, "Log lines lost because stderr was not read.", |s| s.context.daemon.dropped_log_lines.dropped_lines() as f64),
     ("pipe_shortages", Counter, "Bulk reads that were copied for want of a pipe.", |s| s.context.daemon.crew.common.pipe_shortages.load(Relaxed) as f64),
 ];

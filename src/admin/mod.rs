@@ -95,7 +95,7 @@ async fn ready(State(context): Api) -> Result<&'static str, ApiError> {
             StatusCode::SERVICE_UNAVAILABLE,
             "the first checks are not done",
         )),
-        Phase::Stopping => Err(ApiError::stopping()),
+        Phase::Stopping | Phase::Succeeded => Err(ApiError::stopping()),
     }
 }
 

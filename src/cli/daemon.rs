@@ -7,10 +7,10 @@ use tokio::runtime::LocalRuntime;
 use tokio::task::spawn_local;
 
 use super::Failure;
-use crate::control::{self, Handle};
+use crate::control::{self, Handle, Start};
 use crate::{admin, log, route_table};
 
-pub fn run(path: &Path, on_ready: impl FnOnce(&Handle)) -> Result<(), Failure> {
+pub fn run(path: &Path, start: Start, on_ready: impl FnOnce(&Handle)) -> Result<(), Failure> {
     let runtime = LocalRuntime::new()?;
     let result = runtime.block_on(async {
         let mut publisher = None;
@@ -20,7 +20,7 @@ pub fn run(path: &Path, on_ready: impl FnOnce(&Handle)) -> Result<(), Failure> {
             spawn_local(admin::serve(daemon.clone(), Arc::clone(&status)));
             publisher = Some(spawn_local(route_table::follow(daemon, status)));
         };
-        let result = control::run(path, start_services).await;
+        let result = control::run(path, start, start_services).await;
         if let Some(publisher) = publisher {
             let _ = publisher.await;
         }

@@ -7,7 +7,9 @@ mod demo;
 mod drain;
 mod json;
 mod keys;
+mod manual;
 mod plan;
+mod ready;
 mod resolve;
 mod route;
 mod status;
@@ -19,7 +21,8 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::{self, Config, Source};
-use crate::{control, ring};
+use crate::control::{self, Start};
+use crate::ring;
 
 /// A sticky layer-4 TCP load balancer.
 #[derive(Parser)]
@@ -42,7 +45,11 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Run the daemon. Edits to the file apply at once; SIGTERM drains and exits
-    Run,
+    Run {
+        /// Replace the process at takeover_socket, keeping its listeners and open connections
+        #[arg(long)]
+        takeover: bool,
+    },
     /// Run the daemon on loopback, with built-in backends, traffic and a file to edit
     Demo,
     /// Validate the file, without binding or dialling anything
@@ -57,6 +64,10 @@ enum Command {
     Drain(drain::Options),
     /// Undo a drain
     Enable(drain::Target),
+    /// Exit with 0 if the daemon is ready for traffic; for health checks
+    Ready,
+    /// Print the manual page, as roff
+    Man,
     /// Print the JSON Schema of the file, for editors
     Schema,
     /// Print completions for a shell
@@ -93,7 +104,10 @@ pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let load = || load(&cli.config);
     let result = (|| match cli.command {
-        Command::Run => daemon::run(&cli.config, |_| {}),
+        Command::Run { takeover: false } => daemon::run(&cli.config, Start::Fresh, |_| {}),
+        Command::Run { takeover: true } => daemon::run(&cli.config, Start::Takeover, |_| {}),
+        Command::Ready => ready::run(&cli.config),
+        Command::Man => Ok(manual::write(&mut io::stdout(), Cli::command())?),
         Command::Plan(options) => plan::run(&cli.config, &options),
         Command::Status(options) => status::run(&cli.config, &options),
         Command::Drain(options) => drain::drain(&cli.config, &options),

@@ -7,7 +7,7 @@ use tokio::runtime::LocalRuntime;
 
 use super::Failure;
 use crate::config::Config;
-use crate::discovery::Directory;
+use crate::discovery::{Directory, Memory};
 use crate::text::counted;
 
 const MAX_LOOKUPS: usize = 16;
@@ -22,7 +22,8 @@ pub fn resolved(mut config: Config, only: Option<&str>) -> Result<Config, Failur
         std::sync::Arc::make_mut(pool).services.clear();
     }
     LocalRuntime::new()?.block_on(async {
-        let directory = Directory::new(MAX_LOOKUPS, Rc::default()).following(&config);
+        let directory =
+            Directory::new(MAX_LOOKUPS, Rc::default(), Memory::new()).following(&config);
         directory.first_answers().await;
         let answers = directory.answers();
         for pool in &mut config.pools {

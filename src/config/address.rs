@@ -3,10 +3,13 @@
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
+
 use super::Problem;
 use super::value::Value;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
 pub enum Address {
     Ip(SocketAddr),
     Host { name: String, port: u16 },
@@ -65,6 +68,34 @@ impl Address {
             }),
             Err(_) => Err("the host must be an IP address or a DNS name in ASCII"),
         }
+    }
+}
+
+impl From<Address> for String {
+    fn from(address: Address) -> Self {
+        match address {
+            Address::Ip(address) => address.to_string(),
+            Address::Host { name, port } => format!("{name}:{port}"),
+        }
+    }
+}
+
+/// Undoes `From`. A name from DNS need not be one that the file would accept.
+impl TryFrom<String> for Address {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let host = |(name, port): (&str, &str)| {
+            Some(Self::Host {
+                name: name.to_owned(),
+                port: port.parse().ok()?,
+            })
+        };
+        text.parse()
+            .map(Self::Ip)
+            .ok()
+            .or_else(|| host(text.rsplit_once(':')?))
+            .ok_or("not HOST:PORT")
     }
 }
 

@@ -30,7 +30,7 @@ impl AdminConfig {
             let admin = admin.table()?.allow(&["listen", "token_file"])?;
             let value = admin.require("listen", r#""127.0.0.1:9900""#)?;
             let listen = Listen::read(value)?;
-            let token_file = admin.optional("token_file", |value| Ok((value.path(folder)?, value.span())))?;
+            let token_file = admin.optional("token_file", |value| value.path(folder))?;
             if token_file.is_none() && !listen.address.ip().to_canonical().is_loopback() {
                 return Err(value.problem("beyond loopback the admin port needs a token; add token_file, or listen on 127.0.0.1"));
             }

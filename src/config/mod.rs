@@ -15,7 +15,8 @@ mod source;
 mod value;
 
 use std::net::SocketAddr;
-use std::path::Path;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -41,6 +42,8 @@ const MAX_WORKERS: usize = 1024;
 pub struct Config {
     pub workers: Option<usize>,
     pub shutdown_timeout: Duration,
+    /// With where the file names it.
+    pub takeover_socket: Option<(PathBuf, Range<usize>)>,
     pub splice: bool,
     pub log: LogConfig,
     pub admin: Option<AdminConfig>,
@@ -93,6 +96,7 @@ impl Config {
         file.allow(&[
             "workers",
             "shutdown_timeout",
+            "takeover_socket",
             "splice",
             "log",
             "admin",
@@ -107,6 +111,7 @@ impl Config {
             shutdown_timeout: file.or("shutdown_timeout", Duration::from_secs(30), |value| {
                 value.duration(Duration::ZERO..=DAY)
             })?,
+            takeover_socket: file.optional("takeover_socket", |value| value.path(folder))?,
             splice: file.or("splice", true, |value| value.boolean())?,
             log: LogConfig::read(file)?,
             nameservers: dns.or("nameservers", Vec::new(), |list| {

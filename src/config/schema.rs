@@ -58,6 +58,11 @@ pub fn schema() -> Value {
                 "How long open connections get after SIGTERM",
                 or(duration(), "30s"),
             ),
+            (
+                "takeover_socket",
+                "Where a successor asks for the listeners and connections",
+                text(),
+            ),
             ("splice", "Move bulk traffic inside the kernel", flag(true)),
             ("log", "Logging, to stderr", log),
             ("admin", "The admin API, metrics and dashboard", admin),

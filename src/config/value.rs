@@ -234,11 +234,14 @@ impl<'a> Value<'a> {
             .ok_or_else(|| self.must_be(what))
     }
 
-    /// A relative one starts at `folder`.
-    pub fn path(self, folder: &Path) -> Result<PathBuf> {
+    /// A relative one starts at `folder`. The span is for errors in using it.
+    pub fn path(self, folder: &Path) -> Result<(PathBuf, Range<usize>)> {
         const WHAT: &str = "a path in quotes";
         let text = Some(self.text(WHAT)?).filter(|text| !text.is_empty() && !text.contains('\0'));
-        Ok(folder.join(text.ok_or_else(|| self.must_be(WHAT))?))
+        Ok((
+            folder.join(text.ok_or_else(|| self.must_be(WHAT))?),
+            self.span(),
+        ))
     }
 
     pub fn boolean(self) -> Result<bool> {

@@ -1,21 +1,26 @@
 //! What is running, and how a configuration replaces it: check everything, then commit.
 
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::num::NonZeroUsize;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
+use socket2::Socket;
 use tokio::sync::{mpsc, watch};
 use tracing::{error, info, warn};
 
 use super::handle::{Order, Reloads};
 use super::listeners::{Listeners, NewlyBound};
-use super::pool::Update;
 use super::pools::{Built, Pools};
+use super::takeover::{self, Inheritance, Offer, PoolState, TakeoverSocket};
+use super::update::Update;
 use super::watch::Delivery;
-use super::{AdminPort, Error, Events, Handle, News, Phase, View, off_thread};
+use super::{AdminPort, Error, Events, Handle, News, Phase, Start, View, off_thread, supervisor};
 use crate::config::{Config, LogFormat, Source};
 use crate::log::Log;
-use crate::proxy::{Budget, Capacity, Snapshot, Workers};
+use crate::proxy::{Budget, Capacity, Crew, Snapshot, Workers};
 
 /// How long a configuration waits for the first checks of its new backends. Published any sooner,
 /// it would send their keys elsewhere for a moment. A slower backend joins when it answers.
@@ -26,12 +31,16 @@ pub struct Daemon {
     pub config: Arc<Config>,
     pub pools: Pools,
     pub budget: Budget,
+    pub phase: Phase,
+    pub listeners: Listeners,
+    pub takeover_socket: Option<Rc<TakeoverSocket>>,
+    pub failed_takeovers: u64,
+    /// A predecessor hands it over last.
+    pub awaited_socket: Option<Rc<TakeoverSocket>>,
     log: Log,
     log_format: LogFormat,
     generation: u64,
     reloads: Reloads,
-    phase: Phase,
-    listeners: Listeners,
     admin: Option<Arc<AdminPort>>,
     events: Arc<Events>,
     workers: Workers,
@@ -45,16 +54,40 @@ struct Prepared {
     pools: Built,
     bound: NewlyBound,
     admin: Option<Arc<AdminPort>>,
+    takeover_socket: Option<Rc<TakeoverSocket>>,
 }
 
 impl Daemon {
-    pub async fn start(config: Config, source: Source, log: Log) -> Result<Self, Error> {
-        let budget = Budget::claim(worker_count(&config));
+    pub async fn start(
+        config: Config,
+        source: Source,
+        log: Log,
+        start: Start,
+    ) -> Result<(Self, Option<Offer>), Error> {
+        let mut budget = Budget::claim(worker_count(&config));
         let config = Arc::new(config);
         check_room(budget, &config)?;
+        let (offer, inheritance) = start.find_predecessor(&config).await?.unzip();
+        let Inheritance {
+            listeners,
+            admin,
+            estate,
+            connections,
+        } = inheritance.unwrap_or_default();
+        let surplus: usize = listeners
+            .values()
+            .map(|sockets| sockets.len().saturating_sub(budget.workers))
+            .sum();
+        budget.descriptors = budget.descriptors.saturating_sub(surplus);
+        if connections > budget.connections(&config) {
+            return Err(takeover::Error::NoRoom.into());
+        }
+        let awaited_socket = offer
+            .as_ref()
+            .map(|offer| TakeoverSocket::awaited(&offer.path));
         let mut daemon = Self {
             config: Arc::clone(&config),
-            pools: Pools::new(budget),
+            pools: Pools::new(budget, estate.services),
             budget,
             log,
             log_format: config.log.format,
@@ -62,25 +95,39 @@ impl Daemon {
             reloads: Reloads::default(),
             phase: Phase::Starting,
             listeners: Listeners::default(),
-            admin: None,
+            admin: admin.map(|(address, socket)| {
+                Arc::new(AdminPort {
+                    address,
+                    socket: Arc::new(socket),
+                    token: None,
+                })
+            }),
+            takeover_socket: awaited_socket.clone(),
+            failed_takeovers: 0,
+            awaited_socket,
+
             events: Arc::default(),
             workers: Workers::start(budget).await?,
             views: watch::Sender::new(Arc::new(View::before_start(Arc::clone(&config)))),
         };
-        let prepared = daemon.prepare(config, &source).await?;
-        daemon.commit(prepared, PATIENCE_AT_START).await;
-        Ok(daemon)
+        daemon.capacity().reserve(connections);
+        let prepared = daemon.prepare(config, &source, listeners).await?;
+        daemon
+            .commit(prepared, &estate.pools, PATIENCE_AT_START)
+            .await;
+        Ok((daemon, offer))
     }
 
     /// On an error, nothing has changed.
     pub async fn reload(&mut self, delivery: Delivery) {
+        supervisor::reloading();
         let prepared = self.prepare_reload(delivery).await;
         self.reloads.last_time = Some(SystemTime::now());
         self.reloads.last_error = prepared.as_ref().err().map(Error::in_full);
         match prepared {
             Ok(prepared) => {
                 self.warn_of_fixed_settings(&prepared.config);
-                self.commit(prepared, PATIENCE_AT_RELOAD).await;
+                self.commit(prepared, &[], PATIENCE_AT_RELOAD).await;
                 info!(generation = self.generation, "configuration reloaded");
             }
             Err(error) => {
@@ -89,6 +136,7 @@ impl Daemon {
                 error!(%error, line = error.line(), "reload failed; the last good configuration stays");
             }
         }
+        supervisor::reloaded();
         let error = self.reloads.last_error.clone();
         self.events.announce(News::Reload {
             ok: error.is_none(),
@@ -102,35 +150,47 @@ impl Daemon {
         let (config, source) = off_thread(move || (Config::parse(&source), source)).await;
         let config = Arc::new(config?);
         check_room(self.budget, &config)?;
-        self.prepare(config, &source).await
+        self.prepare(config, &source, BTreeMap::new()).await
     }
 
-    async fn prepare(&self, config: Arc<Config>, source: &Source) -> Result<Prepared, Error> {
+    async fn prepare(
+        &self,
+        config: Arc<Config>,
+        source: &Source,
+        inherited: BTreeMap<SocketAddr, Vec<Socket>>,
+    ) -> Result<Prepared, Error> {
         let locate = |problem| source.locate(problem);
         let admin = config
             .admin
             .as_ref()
             .map(|admin| AdminPort::prepare(admin, self.admin.as_ref()));
+        let takeover_socket = config
+            .takeover_socket
+            .as_ref()
+            .map(|path| TakeoverSocket::prepare(path, self.takeover_socket.as_ref()));
         Ok(Prepared {
+            takeover_socket: takeover_socket.transpose().map_err(locate)?,
             admin: admin.transpose().map_err(locate)?,
             bound: self
                 .listeners
-                .bind_new(&config, self.budget.workers)
+                .bind_new(&config, self.budget.workers, inherited)
                 .map_err(locate)?,
             pools: self.pools.build(&config).await?,
             config,
         })
     }
 
-    async fn commit(&mut self, prepared: Prepared, patience: Duration) {
+    async fn commit(&mut self, prepared: Prepared, inherited: &[PoolState], patience: Duration) {
         let Prepared {
             config,
             pools,
             mut bound,
             admin,
+            takeover_socket,
         } = prepared;
         self.config = Arc::clone(&config);
         self.admin = admin;
+        self.takeover_socket = takeover_socket;
         self.generation += 1;
         self.log.set_level(config.log.level);
         for pool in self.pools.replace(&config, pools) {
@@ -140,6 +200,7 @@ impl Daemon {
                 moved: 1.0,
             });
         }
+        self.pools.inherit(inherited);
         self.pools.first_verdicts(patience).await;
 
         self.capacity().set_limit(self.budget.connections(&config));
@@ -194,7 +255,7 @@ impl Daemon {
         }
     }
 
-    fn show(&mut self) {
+    pub fn show(&mut self) {
         let pools: Vec<_> = self
             .pools
             .all
@@ -208,6 +269,7 @@ impl Daemon {
             config: Arc::clone(&self.config),
             generation: self.generation,
             reloads: self.reloads.clone(),
+            failed_takeovers: self.failed_takeovers,
             phase: self.phase,
             pools,
             answers: self.pools.answers(),
@@ -230,7 +292,13 @@ impl Daemon {
     }
 
     pub async fn stop_accepting(&mut self) {
-        self.phase = Phase::Stopping;
+        if self.phase == Phase::Succeeded {
+            self.admin = None;
+        } else {
+            self.phase = Phase::Stopping;
+            supervisor::stopping();
+        }
+        self.takeover_socket = None;
         self.show();
         self.listeners.close_unless(|_| false).await;
     }
@@ -247,8 +315,16 @@ impl Daemon {
         }
     }
 
+    pub fn view(&self) -> Arc<View> {
+        Arc::clone(&self.views.borrow())
+    }
+
+    pub fn crew(&self) -> &Crew {
+        &self.workers.crew
+    }
+
     pub fn capacity(&self) -> &Capacity {
-        &self.workers.crew.common.capacity
+        &self.crew().common.capacity
     }
 }
 

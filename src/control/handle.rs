@@ -31,6 +31,7 @@ pub struct View {
     /// How many configurations have been applied.
     pub generation: u64,
     pub reloads: Reloads,
+    pub failed_takeovers: u64,
     pub phase: Phase,
     /// In the order of `config.pools`.
     pub pools: Vec<PoolView>,
@@ -59,6 +60,8 @@ pub enum Phase {
     Starting,
     Ready,
     Stopping,
+    /// Another process has taken over.
+    Succeeded,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -101,6 +104,7 @@ impl View {
             config,
             generation: 0,
             reloads: Reloads::default(),
+            failed_takeovers: 0,
             phase: Phase::Starting,
             pools: Vec::new(),
             answers: Answers::default(),

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::net::SocketAddr;
 
+use socket2::Socket;
 use tracing::info;
 
 use crate::config::{Config, Listen, PoolConfig, Problem};
@@ -17,22 +18,39 @@ pub struct NewlyBound(BTreeMap<SocketAddr, Bound>);
 
 impl Listeners {
     /// Binds the addresses that are not open yet. Nothing else changes.
-    pub fn bind_new(&self, config: &Config, workers: usize) -> Result<NewlyBound, Problem> {
+    pub fn bind_new(
+        &self,
+        config: &Config,
+        workers: usize,
+        mut inherited: BTreeMap<SocketAddr, Vec<Socket>>,
+    ) -> Result<NewlyBound, Problem> {
+        let open: Vec<SocketAddr> = self.0.keys().chain(inherited.keys()).copied().collect();
         let new = config
             .listeners()
             .filter(|listen| !self.0.contains_key(&listen.address));
         let bind = |listen: &Listen| {
-            let bound = Bound::new(
-                listen.address,
-                sharing(listen, self.0.keys().copied()),
-                workers,
-            );
+            let bound = match inherited.remove(&listen.address) {
+                Some(sockets) => Ok(Bound::inherited(listen.address, sockets)),
+                None => Bound::new(
+                    listen.address,
+                    sharing(listen, open.iter().copied()),
+                    workers,
+                ),
+            };
             Ok((
                 listen.address,
                 bound.map_err(|error| cannot_listen(listen, &error))?,
             ))
         };
         new.map(bind).collect::<Result<_, _>>().map(NewlyBound)
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &Listener> {
+        self.0.values()
+    }
+
+    pub fn review(&self) {
+        self.all().for_each(Listener::review);
     }
 
     /// A pool's open listeners.

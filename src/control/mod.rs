@@ -9,7 +9,11 @@ mod listeners;
 mod pool;
 mod pools;
 mod signals;
+mod succession;
+mod supervisor;
+mod takeover;
 mod token;
+mod update;
 mod watch;
 
 use std::io;
@@ -25,6 +29,8 @@ use daemon::Daemon;
 pub use events::{Event, Events, News, timestamp};
 pub use handle::{Duty, Handle, Phase, PoolView, View};
 use signals::{Signal, Signals};
+use succession::Succession;
+use takeover::{Inheritance, Offer};
 pub use token::Token;
 use watch::Watch;
 
@@ -46,6 +52,8 @@ pub enum Error {
         "the descriptor limit of {0} leaves no room for clients; raise it (ulimit -n), or lower workers"
     )]
     Descriptors(usize),
+    #[error("cannot take over: {0}")]
+    Takeover(#[from] takeover::Error),
     #[error("cannot start: {0}")]
     System(#[from] io::Error),
 }
@@ -67,8 +75,35 @@ impl Error {
     }
 }
 
-/// Runs the daemon until a signal stops it.
-pub async fn run(path: &Path, on_ready: impl FnOnce(Handle)) -> Result<(), Error> {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Start {
+    Fresh,
+    /// From the process at `takeover_socket`, if there is one.
+    Takeover,
+}
+
+impl Start {
+    async fn find_predecessor(
+        self,
+        config: &Config,
+    ) -> Result<Option<(Offer, Inheritance)>, Error> {
+        let offer = match (self, &config.takeover_socket) {
+            (Self::Fresh, _) => return Ok(None),
+            (Self::Takeover, Some((path, _))) => Offer::request(path).await?,
+            (Self::Takeover, None) => {
+                warn!("the file has no takeover_socket, so there is no process to ask");
+                None
+            }
+        };
+        if offer.is_none() {
+            info!("nothing to take over");
+        }
+        Ok(offer)
+    }
+}
+
+/// Runs the daemon until a signal stops it, or another process has taken over.
+pub async fn run(path: &Path, start: Start, on_ready: impl FnOnce(Handle)) -> Result<(), Error> {
     let mut signals = Signals::catch()?;
     let (mut watch, source) = Watch::start(path)?;
     let source = source?;
@@ -76,9 +111,12 @@ pub async fn run(path: &Path, on_ready: impl FnOnce(Handle)) -> Result<(), Error
     let log = Log::start(config.log);
     log::exit_on_panic();
 
-    let mut daemon = Daemon::start(config, source, log).await?;
+    let (mut daemon, offer) = Daemon::start(config, source, log, start).await?;
     let (order_sender, mut orders) = mpsc::channel(1);
     on_ready(daemon.handle(order_sender));
+    if offer.is_none() {
+        supervisor::ready();
+    }
     info!(
         version = env!("CARGO_PKG_VERSION"),
         workers = daemon.budget.workers,
@@ -86,22 +124,31 @@ pub async fn run(path: &Path, on_ready: impl FnOnce(Handle)) -> Result<(), Error
         "ready"
     );
 
+    let mut succession = offer.map_or(Succession::Idle, Succession::after);
     let mut ticks = interval(ADAPTIVE_STEP);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    loop {
+    while daemon.phase != Phase::Succeeded {
+        let is_free = !succession.is_giving();
         tokio::select! {
-            signal = signals.next() => match signal {
+            signal = signals.next(), if is_free => match signal {
                 Signal::Reload => watch.force(),
+                Signal::Upgrade => supervisor::start_successor(&daemon.config, path),
                 Signal::Stop => break,
             },
-            Some(delivery) = watch.deliveries.recv() => daemon.reload(delivery).await,
-            Some(order) = orders.recv() => daemon.obey(order).await,
+            Some(delivery) = watch.deliveries.recv(), if is_free => daemon.reload(delivery).await,
+            Some(order) = orders.recv(), if is_free => daemon.obey(order).await,
+            step = succession.next(&daemon) => succession.advance(step, &mut daemon).await,
             () = daemon.pools.next_report() => daemon.publish_reports().await,
             _ = ticks.tick() => daemon.tick(),
         }
     }
-
     drop(orders);
+    succession.abandon(&mut daemon).await;
+    shut_down(daemon, signals).await;
+    Ok(())
+}
+
+async fn shut_down(mut daemon: Daemon, mut signals: Signals) {
     daemon.stop_accepting().await;
     info!(open = daemon.capacity().open(), "shutting down");
     tokio::select! {
@@ -112,7 +159,6 @@ pub async fn run(path: &Path, on_ready: impl FnOnce(Handle)) -> Result<(), Error
         0 => info!("stopped"),
         reset => warn!(reset, "stopped with connections still open"),
     }
-    Ok(())
 }
 
 async fn drained(capacity: &Capacity) {

@@ -5,16 +5,17 @@ use std::rc::Rc;
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
-use tracing::{error, info, warn};
+use tracing::info;
 
 use super::listeners::Listeners;
-use super::{Duty, Events, News, PoolView, off_thread};
+use super::takeover::PoolState;
+use super::update::Update;
+use super::{Duty, PoolView, off_thread};
 use crate::config::{BackendConfig, PoolConfig};
 use crate::discovery::Resolver;
 use crate::health::{Monitor, Shared, Subject};
-use crate::pool::{Backend, BackendChange, Change, Pool, Rings, Shedding};
+use crate::pool::{Backend, Pool, Rings, Shedding};
 use crate::ring;
-use crate::text::percent;
 
 pub struct Supervised {
     pub config: Arc<PoolConfig>,
@@ -25,12 +26,6 @@ pub struct Supervised {
     removed: HashMap<String, Weak<Backend>>,
     published: Option<Arc<Pool>>,
     displaced_reported: usize,
-}
-
-/// A snapshot, and the one that it replaces.
-pub struct Update {
-    pub new: Arc<Pool>,
-    old: Option<Arc<Pool>>,
 }
 
 /// The rings for `config`: a running pool's, if one has the same.
@@ -120,14 +115,49 @@ impl Supervised {
         }
     }
 
-    pub fn order(&mut self, backend: &str, duty: Duty) {
-        if let Some(index) = self
+    /// A backend's health holds only while its address is the same.
+    pub fn inherit(&mut self, state: &PoolState) {
+        let states: HashMap<&str, _> = state
+            .backends
+            .iter()
+            .map(|backend| (&*backend.name, backend))
+            .collect();
+        for (backend, monitor) in self.config.backends.iter().zip(&mut self.monitors) {
+            let Some(state) = states.get(backend.name()) else {
+                continue;
+            };
+            if state.address == backend.address_text() {
+                monitor.inherit(state.status());
+            }
+            monitor.is_drained = state.drained;
+        }
+    }
+
+    /// One that is not listed counts as removed, with connections left.
+    pub fn backend_or_former(&mut self, name: &str) -> Arc<Backend> {
+        if let Some(monitor) = self.monitor(name) {
+            return monitor.entry().backend;
+        }
+        let former = self.removed.entry(name.to_owned()).or_default();
+        let backend = former
+            .upgrade()
+            .unwrap_or_else(|| Arc::new(Backend::new(name)));
+        *former = Arc::downgrade(&backend);
+        backend
+    }
+
+    fn monitor(&mut self, name: &str) -> Option<&mut Monitor> {
+        let index = self
             .config
             .backends
             .iter()
-            .position(|own| own.name() == backend)
-        {
-            self.monitors[index].is_drained = duty == Duty::Drain;
+            .position(|backend| backend.name() == name)?;
+        self.monitors.get_mut(index)
+    }
+
+    pub fn order(&mut self, backend: &str, duty: Duty) {
+        if let Some(monitor) = self.monitor(backend) {
+            monitor.is_drained = duty == Duty::Drain;
         }
     }
 
@@ -201,50 +231,4 @@ impl Supervised {
             );
         }
     }
-}
-
-impl Update {
-    pub async fn report(self, events: &Events) {
-        let new = Arc::clone(&self.new);
-        let (pool, backends, live) = (&new.config.name, new.entries.len(), new.live_count());
-        let was_live = self.old.as_ref().is_none_or(|old| old.live_count() > 0);
-        match self.old {
-            None => {
-                events.announce(News::Ring {
-                    pool: pool.clone(),
-                    change: "pool started".to_owned(),
-                    moved: 0.0,
-                });
-                match new.troubles() {
-                    None => info!(pool, backends, live, "pool started"),
-                    Some(troubles) => warn!(pool, backends, live, troubles, "pool started"),
-                }
-            }
-            Some(old) => {
-                if let Some(change) = off_thread(move || Change::between(&old, &self.new)).await {
-                    info!(pool, change = change.summary, keys_moved = %percent(change.moved), backends, live, "membership changed");
-                    announce(events, pool, change);
-                }
-            }
-        }
-        if live == 0 && was_live {
-            error!(pool, "every backend is down or draining");
-        }
-    }
-}
-
-fn announce(events: &Events, pool: &str, change: Change) {
-    for BackendChange { name, state, words } in change.backends {
-        events.announce(News::Backend {
-            pool: pool.to_owned(),
-            backend: name,
-            state,
-            change: words,
-        });
-    }
-    events.announce(News::Ring {
-        pool: pool.to_owned(),
-        change: change.summary,
-        moved: change.moved,
-    });
 }

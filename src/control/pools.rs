@@ -8,9 +8,11 @@ use tokio::sync::{Notify, Semaphore};
 use tokio::time::timeout;
 use tracing::info;
 
-use super::pool::{self, Supervised, Update};
+use super::pool::{self, Supervised};
+use super::takeover::PoolState;
+use super::update::Update;
 use crate::config::{Config, PoolConfig};
-use crate::discovery::{Answers, Directory};
+use crate::discovery::{Answers, Directory, Memory};
 use crate::health::Shared;
 use crate::log::throttled;
 use crate::pool::Rings;
@@ -34,11 +36,11 @@ pub struct Built {
 }
 
 impl Pools {
-    pub fn new(budget: Budget) -> Self {
+    pub fn new(budget: Budget, services: Memory) -> Self {
         let changed = Rc::<Notify>::default();
         Self {
             all: Vec::new(),
-            directory: Directory::new(budget.lookups(), Rc::clone(&changed)),
+            directory: Directory::new(budget.lookups(), Rc::clone(&changed), services),
             health: Rc::new(Shared {
                 changed,
                 probes: Semaphore::new(budget.probes()),
@@ -71,6 +73,22 @@ impl Pools {
         }
         let gone = old.iter().map(|pool| pool.config.name.clone());
         gone.inspect(|pool| info!(pool, "pool removed")).collect()
+    }
+
+    /// As at a reload, a pool goes by its name, or else by a listener.
+    pub fn inherit(&mut self, states: &[PoolState]) {
+        for pool in &mut self.all {
+            let shares_listener = |state: &&PoolState| {
+                pool.config
+                    .listen
+                    .iter()
+                    .any(|listen| state.listen.contains(&listen.address))
+            };
+            let namesake = states.iter().find(|state| state.name == pool.config.name);
+            if let Some(state) = namesake.or_else(|| states.iter().find(shares_listener)) {
+                pool.inherit(state);
+            }
+        }
     }
 
     fn supervise(

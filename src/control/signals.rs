@@ -5,6 +5,7 @@ use tokio::signal::unix::{self, SignalKind, signal};
 #[derive(PartialEq, Eq)]
 pub enum Signal {
     Reload,
+    Upgrade,
     Stop,
 }
 
@@ -13,6 +14,7 @@ pub struct Signals {
     hangup: unix::Signal,
     interrupt: unix::Signal,
     terminate: unix::Signal,
+    user2: unix::Signal,
 }
 
 impl Signals {
@@ -21,12 +23,14 @@ impl Signals {
             hangup: signal(SignalKind::hangup())?,
             interrupt: signal(SignalKind::interrupt())?,
             terminate: signal(SignalKind::terminate())?,
+            user2: signal(SignalKind::user_defined2())?,
         })
     }
 
     pub async fn next(&mut self) -> Signal {
         tokio::select! {
             _ = self.hangup.recv() => Signal::Reload,
+            _ = self.user2.recv() => Signal::Upgrade,
             _ = self.interrupt.recv() => Signal::Stop,
             _ = self.terminate.recv() => Signal::Stop,
         }

@@ -8,9 +8,19 @@ use super::members::Discovered;
 use crate::config::{BackendConfig, PoolConfig, Query};
 
 #[derive(Clone, Default)]
-pub struct Answers(pub HashMap<Query, Answer<Discovered>>);
+pub struct Answers(pub(super) HashMap<Query, Answer<Discovered>>);
+
+/// The good answers, by the text of their query.
+pub type Memory = HashMap<String, Arc<[Discovered]>>;
 
 impl Answers {
+    pub fn memory(&self) -> Memory {
+        self.0
+            .iter()
+            .filter_map(|(query, answer)| Some((query.to_string(), answer.clone().ok()?)))
+            .collect()
+    }
+
     /// How many members a query has found, or why none.
     pub fn count(&self, query: &Query) -> Result<usize, Arc<str>> {
         self.members(query).map(|members| members.len())

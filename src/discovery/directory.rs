@@ -10,7 +10,7 @@ use tokio::task::{AbortHandle, spawn_local};
 
 use super::members::Discovered;
 use super::resolver::Found;
-use super::{Answer, Answers, Resolver, follow};
+use super::{Answer, Answers, Memory, Resolver, follow};
 use crate::config::{Address, Config, Query};
 
 type Latest = watch::Sender<Option<Answer<Discovered>>>;
@@ -18,6 +18,8 @@ type Latest = watch::Sender<Option<Answer<Discovered>>>;
 pub struct Directory {
     pub resolver: Rc<Resolver>,
     followers: HashMap<Query, Rc<Follower>>,
+    /// What an earlier process knew.
+    memory: Memory,
     /// Rung whenever an answer changes.
     changed: Rc<Notify>,
 }
@@ -29,10 +31,11 @@ struct Follower {
 }
 
 impl Directory {
-    pub fn new(max_lookups: usize, changed: Rc<Notify>) -> Self {
+    pub fn new(max_lookups: usize, changed: Rc<Notify>, memory: Memory) -> Self {
         Self {
             resolver: Rc::new(Resolver::new(max_lookups)),
             followers: HashMap::new(),
+            memory,
             changed,
         }
     }
@@ -47,7 +50,10 @@ impl Directory {
         let follower = |query: &Query| match self.followers.get(query) {
             Some(known) if is_same_resolver => Rc::clone(known),
             known => {
-                let latest = Latest::new(known.and_then(|known| known.latest.borrow().clone()));
+                let remembered = || self.memory.get(&query.to_string()).cloned().map(Ok);
+                let latest = Latest::new(
+                    known.map_or_else(remembered, |known| known.latest.borrow().clone()),
+                );
                 let task = keep_asking(
                     query.clone(),
                     Rc::clone(&resolver),
@@ -69,6 +75,7 @@ impl Directory {
         Self {
             resolver,
             followers,
+            memory: Memory::new(),
             changed: Rc::clone(&self.changed),
         }
     }

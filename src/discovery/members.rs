@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
+use serde::{Deserialize, Serialize};
+
 use super::resolver::Target;
 use crate::config::{Address, BackendConfig};
 use crate::ring::Member;
@@ -13,8 +15,8 @@ const MAX_PRIORITIES: u8 = 8;
 /// A unit of weight costs thousands of ring points.
 const MAX_WEIGHT: u32 = 100;
 
-/// What one record says, and the file does not.
-#[derive(Debug, PartialEq, Eq)]
+/// What one record says, and the file does not. Its fields are part of the takeover protocol.
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Discovered {
     name: String,
     pub address: Address,
@@ -69,7 +71,7 @@ impl Discovered {
             member: Member::at(&self.name)
                 .with_weight(self.weight.saturating_mul(template.member.weight())),
             address: self.address.clone(),
-            priority: template.priority + self.priority,
+            priority: template.priority.saturating_add(self.priority),
             ..*template
         }
     }

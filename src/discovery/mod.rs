@@ -12,7 +12,7 @@ use std::sync::Arc;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
-pub use answers::Answers;
+pub use answers::{Answers, Memory};
 pub use directory::Directory;
 pub use resolver::Resolver;
 use resolver::{Found, MIN_TTL};

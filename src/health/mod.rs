@@ -88,6 +88,19 @@ impl Monitor {
         successor
     }
 
+    /// Goes on from what an earlier process knew.
+    pub fn inherit(&mut self, status: Status) {
+        let State {
+            backend,
+            subject,
+            shared,
+            ..
+        } = &*self.state;
+        let answer =
+            Some(Ok(Arc::clone(&status.addresses))).filter(|_| !status.addresses.is_empty());
+        *self = Self::spawn(Arc::clone(backend), subject.clone(), status, answer, shared);
+    }
+
     fn spawn(
         backend: Arc<Backend>,
         subject: Subject,

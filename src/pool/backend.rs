@@ -29,6 +29,15 @@ pub struct Seat {
 }
 
 impl Seat {
+    /// For a connection that is there already, whatever the limits say.
+    pub fn occupy(backend: Arc<Backend>) -> Self {
+        backend.open.fetch_add(1, Relaxed);
+        Self {
+            backend,
+            shed_by: Box::default(),
+        }
+    }
+
     /// `has_room` is asked about the number of open connections, and no other worker gets between
     /// its answer and the count.
     pub(super) fn take(

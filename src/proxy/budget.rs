@@ -7,7 +7,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::config::Config;
 
-/// Standard streams, the control thread's reactor, the file watcher, and room for a reload.
+/// Standard streams, the control thread's reactor, the file watcher, and room for a reload or a takeover.
 const CONTROL_DESCRIPTORS: usize = 20;
 /// A worker's reactor, and a client that it is about to refuse.
 const WORKER_DESCRIPTORS: usize = 5;
@@ -80,11 +80,23 @@ impl Budget {
 pub struct Capacity {
     open: AtomicUsize,
     limit: AtomicUsize,
+    /// Room that is kept for connections that a predecessor is to hand over.
+    reserved: AtomicUsize,
 }
 
 impl Capacity {
     pub fn set_limit(&self, limit: usize) {
         self.limit.store(limit, Relaxed);
+    }
+
+    pub fn reserve(&self, connections: usize) {
+        self.reserved.store(connections, Relaxed);
+    }
+
+    pub(super) fn use_reservation(&self) {
+        let _ = self
+            .reserved
+            .fetch_update(Relaxed, Relaxed, |reserved| reserved.checked_sub(1));
     }
 
     pub fn limit(&self) -> usize {
@@ -97,7 +109,7 @@ impl Capacity {
 
     /// Counts a connection, which must `leave` in any case, and says whether it fits.
     pub(super) fn enter(&self) -> bool {
-        self.open.fetch_add(1, Relaxed) < self.limit.load(Relaxed)
+        self.open.fetch_add(1, Relaxed) + self.reserved.load(Relaxed) < self.limit.load(Relaxed)
     }
 
     pub(super) fn leave(&self) {

@@ -95,15 +95,17 @@ async fn open(record: Rc<Record>, client: Socket) -> Result<(), End> {
     };
     let backend = dial(&record, handshake).await?;
     let mode = record.door.published.snapshot.load().mode;
-    record.relay.replace(Some(Relay::new(
-        (client, backend),
-        bytes,
-        mode,
-        timeouts(&config),
-    )));
-    record.door.worker.keep_alive_later(&record);
-    record.announce(None);
+    begin(
+        &record,
+        Relay::new((client, backend), bytes, mode, timeouts(&config)),
+    );
     Ok(())
+}
+
+pub fn begin(record: &Rc<Record>, relay: Relay) {
+    record.relay.replace(Some(relay));
+    record.door.worker.keep_alive_later(record);
+    record.announce(None);
 }
 
 pub async fn relay(record: &Record) {
@@ -130,7 +132,7 @@ pub async fn relay(record: &Record) {
     }
 }
 
-pub fn timeouts(config: &PoolConfig) -> Timeouts {
+fn timeouts(config: &PoolConfig) -> Timeouts {
     Timeouts {
         idle: config.timeouts.idle,
         half_close: config.timeouts.half_close,

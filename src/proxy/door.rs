@@ -1,4 +1,5 @@
 use std::cell::RefCell;
+use std::net::SocketAddr;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -16,11 +17,21 @@ use crate::pool::Pool;
 /// What control and the workers share about one listener. Connections keep this and not a
 /// snapshot, so that an old ring is freed at once.
 pub struct Published {
+    /// As the file gives it.
+    pub address: SocketAddr,
     pub snapshot: ArcSwap<Snapshot>,
     pub displaced: AtomicUsize,
 }
 
 impl Published {
+    pub fn new(address: SocketAddr, snapshot: Snapshot) -> Arc<Self> {
+        Arc::new(Self {
+            address,
+            snapshot: ArcSwap::from_pointee(snapshot),
+            displaced: 0.into(),
+        })
+    }
+
     /// Open connections whose key belongs to another backend.
     pub fn displaced(&self) -> usize {
         self.displaced.load(Relaxed)

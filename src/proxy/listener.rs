@@ -6,7 +6,6 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
 use socket2::{Domain, Socket, Type};
 use tokio::io::unix::AsyncFd;
 use tokio::sync::watch;
@@ -38,58 +37,86 @@ pub enum Sharing {
 
 /// Sockets that are bound, and on which connections queue, but that no worker serves yet.
 pub struct Bound {
+    address: SocketAddr,
     sockets: Vec<Socket>,
-    local_address: SocketAddr,
 }
 
 pub struct Listener {
     /// Differs from the configured address if that has port 0.
     pub local_address: SocketAddr,
     pub published: Arc<Published>,
+    pub sockets: Vec<Arc<Socket>>,
     changes: watch::Sender<()>,
-    closing: watch::Sender<()>,
+    valve: watch::Sender<Valve>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Valve {
+    Open,
+    /// The sockets are another process's too, and their queues are left to it.
+    Paused,
+    Closing,
+}
+
+/// Pauses one listener.
+pub struct Switch(watch::Sender<Valve>);
+
 struct Assignment {
-    socket: Socket,
+    socket: Arc<Socket>,
     published: Arc<Published>,
     changes: watch::Receiver<()>,
-    closing: watch::Receiver<()>,
+    valve: watch::Receiver<Valve>,
 }
 
 impl Bound {
     pub fn new(address: SocketAddr, sharing: Sharing, workers: usize) -> io::Result<Self> {
-        let first = listen(address, sharing)?;
-        let local_address = first.local_addr()?.as_socket().unwrap_or(address);
-        // Only Linux spreads connections over sockets that share a port.
-        let another = |_| match cfg!(target_os = "linux") {
-            true => listen(local_address, Sharing::WithOwnListener),
-            false => first.try_clone(),
-        };
-        let mut sockets: Vec<Socket> = (1..workers).map(another).collect::<io::Result<_>>()?;
-        sockets.push(first);
-        Ok(Self {
-            sockets,
-            local_address,
-        })
+        let mut bound = Self::inherited(address, vec![listen(address, sharing)?]);
+        bound.extend_to(workers)?;
+        Ok(bound)
     }
 
-    pub fn serve(self, snapshot: Snapshot, crew: &Crew) -> Listener {
+    /// All are served, however few workers there are: closing one would reset its queue.
+    pub fn inherited(address: SocketAddr, sockets: Vec<Socket>) -> Self {
+        Self { address, sockets }
+    }
+
+    fn local_address(&self) -> SocketAddr {
+        let bound = self
+            .sockets
+            .first()
+            .and_then(|socket| socket.local_addr().ok()?.as_socket());
+        bound.unwrap_or(self.address)
+    }
+
+    fn extend_to(&mut self, workers: usize) -> io::Result<()> {
+        while self.sockets.len() < workers {
+            // Only Linux spreads connections over sockets that share a port.
+            self.sockets.push(match self.sockets.first() {
+                Some(first) if !cfg!(target_os = "linux") => first.try_clone()?,
+                _ => listen(self.local_address(), Sharing::WithOwnListener)?,
+            });
+        }
+        Ok(())
+    }
+
+    pub fn serve(mut self, snapshot: Snapshot, crew: &Crew) -> Listener {
+        // Not sooner for inherited ones: a new socket draws clients, who are lost if the start fails.
+        if let Err(error) = self.extend_to(crew.len()) {
+            tracing::warn!(%error, address = %self.address, "some workers cannot listen");
+        }
         let listener = Listener {
-            local_address: self.local_address,
-            published: Arc::new(Published {
-                snapshot: ArcSwap::from_pointee(snapshot),
-                displaced: 0.into(),
-            }),
+            local_address: self.local_address(),
+            published: Published::new(self.address, snapshot),
+            sockets: self.sockets.into_iter().map(Arc::new).collect(),
             changes: watch::Sender::new(()),
-            closing: watch::Sender::new(()),
+            valve: watch::Sender::new(Valve::Open),
         };
-        for (number, socket) in self.sockets.into_iter().enumerate() {
+        for (number, socket) in listener.sockets.iter().enumerate() {
             let assignment = Assignment {
-                socket,
+                socket: Arc::clone(socket),
                 published: Arc::clone(&listener.published),
                 changes: listener.changes.subscribe(),
-                closing: listener.closing.subscribe(),
+                valve: listener.valve.subscribe(),
             };
             drop(crew.ask(number, |worker| assignment.serve(worker)));
         }
@@ -115,34 +142,76 @@ pub fn listen(address: SocketAddr, sharing: Sharing) -> io::Result<Socket> {
 impl Listener {
     pub fn publish(&self, snapshot: Snapshot) {
         self.published.snapshot.store(Arc::new(snapshot));
+        self.review();
+    }
+
+    /// Has the workers look for displaced connections.
+    pub fn review(&self) {
         self.changes.send_replace(());
+    }
+
+    pub fn switch(&self) -> Switch {
+        Switch(self.valve.clone())
     }
 
     /// Returns once the port is free. Open connections carry on.
     pub async fn close(self) {
-        self.closing.send_replace(());
-        self.closing.closed().await;
+        self.valve.send_replace(Valve::Closing);
+        self.valve.closed().await;
+    }
+}
+
+impl Switch {
+    /// A job that is given to a worker after this finds that it accepts no more.
+    pub fn pause(&self) {
+        self.0.send_replace(Valve::Paused);
+    }
+
+    pub fn resume(&self) {
+        self.0.send_replace(Valve::Open);
     }
 }
 
 impl Assignment {
-    pub async fn serve(mut self, worker: Rc<Worker>) {
+    async fn serve(mut self, worker: Rc<Worker>) {
         let door = worker.open_door(self.published);
         let listener = match relay::register(self.socket) {
             Ok(listener) => listener,
             Err(error) => return tracing::error!(%error, "a worker cannot listen"),
         };
         tokio::select! {
-            () = keep_accepting(&listener, &door) => {}
+            () = follow_valve(&mut self.valve, &listener, &door) => {}
             never = displace::watch_over(&door, self.changes) => match never {},
-            _ = self.closing.changed() => {}
         }
-        // Closing resets whatever is queued, and those clients believe that they are connected.
-        let _ = accept(listener.get_ref(), &door, BACKLOG as usize);
     }
 }
 
-async fn keep_accepting(listener: &AsyncFd<Socket>, door: &Rc<Door>) {
+async fn follow_valve(
+    valve: &mut watch::Receiver<Valve>,
+    listener: &AsyncFd<Arc<Socket>>,
+    door: &Rc<Door>,
+) {
+    loop {
+        let closed = tokio::select! {
+            biased;
+            position = valve.wait_for(|&valve| valve != Valve::Open) => !position.is_ok_and(|valve| *valve == Valve::Paused),
+            () = keep_accepting(listener, door) => true,
+        };
+        if closed {
+            // Closing resets whatever is queued, and those clients believe that they are connected.
+            return drop(accept(listener.get_ref(), door, BACKLOG as usize));
+        }
+        if !valve
+            .wait_for(|&valve| valve != Valve::Paused)
+            .await
+            .is_ok_and(|valve| *valve == Valve::Open)
+        {
+            return;
+        }
+    }
+}
+
+async fn keep_accepting(listener: &AsyncFd<Arc<Socket>>, door: &Rc<Door>) {
     while let Ok(mut ready) = listener.readable().await {
         match accept(listener.get_ref(), door, ACCEPTS_PER_TURN) {
             Ok(()) => yield_now().await,

@@ -9,6 +9,7 @@ mod displace;
 mod door;
 mod listener;
 mod opening;
+mod parcel;
 mod record;
 mod waiting;
 mod worker;
@@ -19,7 +20,8 @@ pub use budget::{Budget, Capacity};
 pub use census::{Connection, Passage, Route};
 pub use crew::{Crew, Workers};
 pub use door::Published;
-pub use listener::{Bound, Listener, Sharing, listen};
+pub use listener::{Bound, Listener, Sharing, Switch, listen};
+pub use parcel::{Cursor, Parcel};
 
 use crate::config::{Config, LogConfig};
 use crate::pool::Pool;

@@ -37,6 +37,8 @@ pub struct Record {
     pub has_closing_time: Cell<bool>,
     pub relay: RefCell<Option<Relay>>,
     pub end: Cell<End>,
+    /// It lives on in a parcel, and so its record ends in silence.
+    is_parcelled: Cell<bool>,
     task: Cell<Option<AbortHandle>>,
 }
 
@@ -58,6 +60,7 @@ impl Record {
             has_closing_time: Cell::new(false),
             relay: RefCell::new(None),
             end: Cell::new(End::Shutdown),
+            is_parcelled: Cell::new(false),
             task: Cell::new(None),
         });
         (record, door.worker.common.capacity.enter())
@@ -107,25 +110,15 @@ impl Record {
         }
     }
 
-    fn log(&self, config: &PoolConfig, key: Option<String>, backend: Option<&Backend>) {
-        let relay = self.relay.borrow();
-        tracing::info!(
-            pool = config.name,
-            client = %self.client_address(),
-            key,
-            backend = backend.map(|backend| &*backend.name),
-            spilled = self.is_spilled.get().then_some(true),
-            bytes_to_backend = relay.as_ref().map_or(0, |relay| relay.backend.sent()),
-            bytes_to_client = relay.as_ref().map_or(0, |relay| relay.client.sent()),
-            duration_ms = self.opened.elapsed().as_millis() as u64,
-            end = self.end.get().name(),
-            "connection ended"
-        );
+    /// Stops the task and gives up the relay, unless there is none yet or the task was stopped before.
+    pub fn take_relay(&self) -> Option<Relay> {
+        self.relay.borrow().as_ref()?;
+        self.task.take()?.abort();
+        self.is_parcelled.set(true);
+        self.relay.take()
     }
-}
 
-impl Drop for Record {
-    fn drop(&mut self) {
+    fn report_end(&self) {
         let snapshot = self.door.published.snapshot.load();
         let config = &snapshot.pool.config;
         self.announce(Some(self.end.get()));
@@ -149,6 +142,30 @@ impl Drop for Record {
                     .then(|| Printable(&spell(self.key(config))).to_string()),
                 backend.as_deref(),
             );
+        }
+    }
+
+    fn log(&self, config: &PoolConfig, key: Option<String>, backend: Option<&Backend>) {
+        let relay = self.relay.borrow();
+        tracing::info!(
+            pool = config.name,
+            client = %self.client_address(),
+            key,
+            backend = backend.map(|backend| &*backend.name),
+            spilled = self.is_spilled.get().then_some(true),
+            bytes_to_backend = relay.as_ref().map_or(0, |relay| relay.backend.sent()),
+            bytes_to_client = relay.as_ref().map_or(0, |relay| relay.client.sent()),
+            duration_ms = self.opened.elapsed().as_millis() as u64,
+            end = self.end.get().name(),
+            "connection ended"
+        );
+    }
+}
+
+impl Drop for Record {
+    fn drop(&mut self) {
+        if !self.is_parcelled.get() {
+            self.report_end();
         }
         self.relay.take();
         self.door.set_displaced(self, false);

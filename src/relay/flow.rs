@@ -1,5 +1,6 @@
 //! One direction of a connection.
 
+use std::io;
 use std::task::{Context, Poll, ready};
 
 use super::pipe::Pipe;
@@ -45,6 +46,21 @@ impl Flow {
             is_bulk: false,
             has_ended: false,
         }
+    }
+
+    pub fn resume(held: Vec<u8>, has_ended: bool, mode: Mode) -> Self {
+        Self {
+            has_ended,
+            ..Self::new(held, mode)
+        }
+    }
+
+    pub fn into_held(self) -> io::Result<Vec<u8>> {
+        Ok(match self.held {
+            Held::Nothing => Vec::new(),
+            Held::Bytes(bytes) => bytes,
+            Held::Pipe(pipe) => pipe.into_bytes()?,
+        })
     }
 
     /// Whether all that the source sent has been read and handed on.

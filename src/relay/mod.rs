@@ -4,6 +4,8 @@
 //! a reset, so that a cut stream never looks whole.
 
 mod flow;
+mod leg;
+mod paused;
 #[cfg_attr(not(target_os = "linux"), path = "no_pipe.rs")]
 mod pipe;
 mod socket;
@@ -18,8 +20,10 @@ use std::time::Instant;
 use tokio::time::{Sleep, sleep};
 
 use flow::{Flow, Pumped};
+pub use leg::{Fault, Fin, Leg};
+pub use paused::{Paused, Side};
 pub use pipe::Pipes;
-pub use socket::{Fault, Handshake, Socket};
+pub use socket::{Handshake, Socket};
 pub use sys::{accept, register, tune_listener};
 pub use watchdog::Timeouts;
 use watchdog::{Phase, Watchdog};

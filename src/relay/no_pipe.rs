@@ -31,6 +31,10 @@ impl Pipe {
         match *self {}
     }
 
+    pub fn into_bytes(self) -> Result<Vec<u8>> {
+        match self {}
+    }
+
     pub fn drain(&mut self, _to: BorrowedFd<'_>) -> Result<usize> {
         match *self {}
     }

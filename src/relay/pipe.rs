@@ -121,6 +121,15 @@ impl Pipe {
         }
     }
 
+    pub fn into_bytes(mut self) -> Result<Vec<u8>> {
+        let (ends, mut bytes) = (self.ends.as_ref().ok_or(Errno::BADF)?, vec![0; self.queued]);
+        while self.queued > 0 {
+            let start = bytes.len() - self.queued;
+            self.queued -= rustix::io::read(&ends.read, &mut bytes[start..])?;
+        }
+        Ok(bytes)
+    }
+
     pub fn drain(&mut self, to: BorrowedFd<'_>) -> Result<usize> {
         let ends = self.ends.as_ref().ok_or(Errno::BADF)?;
         pipe::splice(

@@ -1,4 +1,4 @@
-//! One leg of a connection, and what is known about it.
+//! A leg that is registered with the reactor.
 
 use std::cell::Cell;
 use std::future::poll_fn;
@@ -6,34 +6,14 @@ use std::io;
 use std::net::{Shutdown, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
 
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags, recv, send, sockopt};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+use super::leg::{Fault, Fin, Leg};
 use super::sys;
-
-/// How a peer failed. The kernel reports that once, and answers later reads as if after a FIN.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fault {
-    /// It finished its own stream and then refused ours.
-    Closed,
-    Reset,
-    /// It stopped answering.
-    Lost,
-}
-
-impl From<Errno> for Fault {
-    fn from(error: Errno) -> Self {
-        match error {
-            Errno::PIPE => Self::Closed,
-            Errno::CONNRESET => Self::Reset,
-            _ => Self::Lost,
-        }
-    }
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Handshake {
@@ -43,30 +23,18 @@ pub enum Handshake {
     WithData,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Fin {
-    NotDue,
-    Queued,
-    Sent,
-}
-
-/// Dropping it resets the peer, unless the stream to the peer was complete.
-///
 /// Readiness is moved from the reactor into flags here. That keeps the reactor listening, so a
 /// socket that is not being read still reports a FIN or a reset.
 pub struct Socket {
-    fd: AsyncFd<socket2::Socket>,
-    sent: Cell<u64>,
+    fd: AsyncFd<Leg>,
     readable: Cell<bool>,
     writable: Cell<bool>,
     closing: Cell<bool>,
-    fault: Cell<Option<Fault>>,
-    fin: Cell<Fin>,
 }
 
 impl Socket {
     pub fn accepted(socket: socket2::Socket) -> io::Result<Self> {
-        let socket = Self::new(socket)?;
+        let socket = Self::new(Leg::new(socket))?;
         // A client's first bytes often arrive before it is accepted.
         socket.readable.set(true);
         socket.writable.set(true);
@@ -80,21 +48,26 @@ impl Socket {
             sys::delay_acks(&socket)?;
         }
         match rustix::net::connect(&socket, &address) {
-            Ok(()) | Err(Errno::INPROGRESS) => Self::new(socket),
+            Ok(()) | Err(Errno::INPROGRESS) => Self::new(Leg::new(socket)),
             Err(error) => Err(error.into()),
         }
     }
 
-    fn new(socket: socket2::Socket) -> io::Result<Self> {
+    pub(super) fn new(leg: Leg) -> io::Result<Self> {
         Ok(Self {
-            fd: sys::register(socket)?,
-            sent: Cell::new(0),
             readable: Cell::new(false),
             writable: Cell::new(false),
-            closing: Cell::new(false),
-            fault: Cell::new(None),
-            fin: Cell::new(Fin::NotDue),
+            closing: Cell::new(leg.fault.get().is_some()),
+            fd: sys::register(leg)?,
         })
+    }
+
+    pub(super) fn into_leg(self) -> Leg {
+        self.fd.into_inner()
+    }
+
+    fn leg(&self) -> &Leg {
+        self.fd.get_ref()
     }
 
     pub fn connected(&self) -> impl Future<Output = io::Result<()>> {
@@ -163,7 +136,7 @@ impl Socket {
         mut read: impl FnMut(BorrowedFd<'_>) -> Result<usize, Errno>,
     ) -> Poll<usize> {
         while self.readable.get() {
-            match read(self.fd.as_fd()) {
+            match read(self.leg().socket.as_fd()) {
                 Ok(count) => return Poll::Ready(count),
                 Err(Errno::INTR) => {}
                 Err(Errno::AGAIN) => self.readable.set(false),
@@ -199,9 +172,9 @@ impl Socket {
             if !self.writable.get() {
                 return Poll::Pending;
             }
-            match write(self.fd.as_fd()) {
+            match write(self.leg().socket.as_fd()) {
                 Ok(count) => {
-                    self.sent.update(|sent| sent + count as u64);
+                    self.leg().sent.update(|sent| sent + count as u64);
                     return Poll::Ready(count);
                 }
                 Err(Errno::INTR) => {}
@@ -216,40 +189,42 @@ impl Socket {
 
     /// Marks the stream to the peer as complete. If the socket is closed next, that sends the FIN.
     pub(super) fn queue_fin(&self) {
-        self.fin.set(Fin::Queued);
+        self.leg().fin.set(Fin::Queued);
     }
 
     pub(super) fn flush_fin(&self) {
-        if self.fin.get() == Fin::Queued {
-            self.fin.set(Fin::Sent);
+        if self.leg().fin.get() == Fin::Queued {
+            self.leg().fin.set(Fin::Sent);
             // It fails only after a reset, which the reactor reports as well.
-            let _ = self.fd.get_ref().shutdown(Shutdown::Write);
+            let _ = self.leg().socket.shutdown(Shutdown::Write);
         }
     }
 
     pub fn keep_alive(&self) {
-        let _ = sys::keep_alive(self.fd.get_ref());
+        let _ = sys::keep_alive(&self.leg().socket);
     }
 
     pub fn local_address(&self) -> Option<SocketAddr> {
-        self.fd.get_ref().local_addr().ok()?.as_socket()
+        self.leg().socket.local_addr().ok()?.as_socket()
     }
 
     pub fn peer_address(&self) -> Option<SocketAddr> {
-        self.fd.get_ref().peer_addr().ok()?.as_socket()
+        self.leg().socket.peer_addr().ok()?.as_socket()
     }
 
     fn take_error(&self) -> Option<Errno> {
-        sockopt::socket_error(&self.fd).flatten().err()
+        sockopt::socket_error(&self.leg().socket).flatten().err()
     }
 
     fn fail(&self, error: Errno) {
         self.closing.set(true);
-        self.fault.update(|first| first.or(Some(error.into())));
+        self.leg()
+            .fault
+            .update(|first| first.or(Some(error.into())));
     }
 
     pub fn fault(&self) -> Option<Fault> {
-        self.fault.get()
+        self.leg().fault.get()
     }
 
     /// Whether the peer's stream broke off before its FIN.
@@ -272,22 +247,14 @@ impl Socket {
     }
 
     pub fn sent(&self) -> u64 {
-        self.sent.get()
+        self.leg().sent.get()
     }
 
     pub(super) fn unacknowledged(&self) -> u64 {
-        sys::unacknowledged(self.fd.get_ref())
+        sys::unacknowledged(&self.leg().socket)
     }
 
     pub(super) fn delivered(&self) -> u64 {
         self.sent().saturating_sub(self.unacknowledged())
-    }
-}
-
-impl Drop for Socket {
-    fn drop(&mut self) {
-        if self.fin.get() == Fin::NotDue {
-            let _ = self.fd.get_ref().set_linger(Some(Duration::ZERO));
-        }
     }
 }

@@ -2,11 +2,15 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
 use std::time::Duration;
 
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
+
+use super::Leg;
 
 pub use os::{accept, delay_acks, may_stop_short, unacknowledged};
 
@@ -16,14 +20,19 @@ const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_interval(Duration::from_secs(10))
     .with_retries(6);
 
+/// Owns one descriptor, and closes it only when it is dropped.
+pub trait Owner: AsRawFd {}
+impl Owner for Leg {}
+impl Owner for Arc<Socket> {}
+
 /// Registers a non-blocking socket with this thread's reactor.
 ///
 /// Tokio's own sockets do not listen for urgent marks. Without that, a short read cannot be
 /// trusted to have drained a socket, and every message costs a third system call.
 #[expect(unsafe_code)]
-pub fn register(socket: Socket) -> io::Result<AsyncFd<Socket>> {
-    // SAFETY: `Socket` owns its descriptor and closes it only when dropped, and the `AsyncFd` owns
-    // the `Socket`. Nothing in this crate replaces it through `get_mut`.
+pub fn register<T: Owner>(socket: T) -> io::Result<AsyncFd<T>> {
+    // SAFETY: an `Owner` keeps its descriptor open, and the `AsyncFd` owns the `Owner`. Nothing in
+    // this crate replaces it through `get_mut`.
     Ok(unsafe { AsyncFd::register_with_interest(socket, os::INTEREST) }?)
 }
 
@@ -48,14 +57,14 @@ mod os {
     use rustix::ioctl::{Getter, Opcode, ioctl};
     use socket2::SockAddr;
 
-    use super::{AsyncFd, Domain, Interest, Socket, Type, io};
+    use super::{AsyncFd, Domain, Interest, Leg, Socket, Type, io};
 
     pub const INTEREST: Interest = Interest::READABLE
         .add(Interest::WRITABLE)
         .add(Interest::PRIORITY);
 
     /// Whether the reactor has seen an urgent mark or the end of the stream. No system call.
-    pub fn may_stop_short(socket: &AsyncFd<Socket>) -> bool {
+    pub fn may_stop_short(socket: &AsyncFd<Leg>) -> bool {
         socket.try_io(Interest::PRIORITY, |_| Ok(())).is_ok()
     }
 
@@ -86,12 +95,12 @@ mod os {
 mod os {
     use socket2::SockAddr;
 
-    use super::{AsyncFd, Domain, Interest, Socket, Type, io};
+    use super::{AsyncFd, Domain, Interest, Leg, Socket, Type, io};
 
     pub const INTEREST: Interest = Interest::READABLE.add(Interest::WRITABLE);
 
     /// Nothing announces an urgent mark here, so any read may stop at one.
-    pub fn may_stop_short(_socket: &AsyncFd<Socket>) -> bool {
+    pub fn may_stop_short(_socket: &AsyncFd<Leg>) -> bool {
         true
     }
 

@@ -25,7 +25,7 @@ pub enum Phase {
 }
 
 pub struct Watchdog {
-    timeouts: Timeouts,
+    pub timeouts: Timeouts,
     /// `None` asks for a fresh start at the next `enter`.
     phase: Option<Phase>,
     samples: u32,

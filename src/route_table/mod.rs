@@ -43,8 +43,9 @@ struct Publisher<'a> {
     status: &'a Status,
     store: Store,
     table: Table,
-    /// Of the configuration by which the table names pools and keys.
-    generation: u64,
+    /// A reload can rename pools and keys, and a failed takeover moves connections unannounced.
+    /// This counts both, as of when the table was right; `None` if it is not.
+    epoch: Option<u64>,
     passages: Subscription<Arc<Passage>>,
     events: Subscription<Arc<Event>>,
     announcements: Vec<Arc<Event>>,
@@ -114,7 +115,7 @@ impl<'a> Publisher<'a> {
             status,
             store: Store::new(config),
             table: Table::default(),
-            generation: 0,
+            epoch: None,
             passages: daemon.crew.common.passages.subscribe(QUEUE),
             events: daemon.events.subscribe(None).1,
             announcements: Vec::new(),
@@ -158,7 +159,7 @@ impl<'a> Publisher<'a> {
     fn take_in(&mut self, passage: Fed<Arc<Passage>>) {
         match passage {
             Fed::Item(passage) => self.table.apply(&passage),
-            Fed::Missed(_) => self.generation = 0,
+            Fed::Missed(_) => self.epoch = None,
         }
     }
 
@@ -171,8 +172,9 @@ impl<'a> Publisher<'a> {
         }
         self.announcements
             .extend(std::iter::from_fn(|| self.events.try_next()).map(Event::or_gap));
-        let generation = self.daemon.view().generation;
-        if self.generation != generation {
+        let view = self.daemon.view();
+        let epoch = Some(view.generation + view.failed_takeovers);
+        if self.epoch != epoch {
             // What is queued from here on is applied afterwards, and does no harm if seen twice.
             self.passages = self.daemon.crew.common.passages.subscribe(QUEUE);
             let routes = self.daemon.crew.census(Vec::new(), |routes, connection| {
@@ -181,7 +183,7 @@ impl<'a> Publisher<'a> {
             if let Some(routes) = routes.await {
                 self.table.replace(&routes);
             }
-            self.generation = generation;
+            self.epoch = epoch;
         }
         self.status.keys.store(self.table.len(), Relaxed);
     }

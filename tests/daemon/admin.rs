@@ -308,13 +308,18 @@ fn it_is_ready_between_the_first_checks_and_the_shutdown() {
     let puppet = Puppet::new();
     let checks =
         "health = { check = 'send_expect', expect = 'ok', timeout = '1h', interval = '1h' }";
-    let daemon = Daemon::start(&format!("{ADMIN}{}{checks}", pool([&puppet])));
+    let daemon = Daemon::start(&format!(
+        "admin.listen = '{}'\n{}{checks}",
+        fresh_address(),
+        pool([&puppet])
+    ));
     let admin = daemon.admin();
     let probes = || ["GET /healthz", "GET /readyz"].map(|request| admin.status_of(request, &[]));
-    assert_eq!(probes(), [200, 503]);
+    let command = || run_in(&[], &["ready", "-c", daemon.path.to_str().unwrap()], b"").code;
+    assert_eq!((probes(), command()), ([200, 503], 1));
     puppet.accept().send("ok");
     daemon.log.wait_for("puppet up");
-    assert_eq!(probes(), [200, 200]);
+    assert_eq!((probes(), command()), ([200, 200], 0));
 
     let _open = (daemon.connect(), puppet.accept());
     daemon.process.signal(Signal::TERM);

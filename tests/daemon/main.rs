@@ -5,6 +5,7 @@
 mod access;
 mod admin;
 mod admin_access;
+mod chaos;
 mod checks;
 mod demo;
 mod discovery;
@@ -24,4 +25,6 @@ mod resources;
 #[path = "../rig/mod.rs"]
 mod rig;
 mod shutdown;
+mod takeover;
+mod takeover_protocol;
 mod watch;

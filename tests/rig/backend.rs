@@ -1,9 +1,10 @@
 use std::fmt;
 use std::io::{self, Read};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, Weak};
 use std::thread;
+use std::time::Duration;
 
 use socket2::SockRef;
 
@@ -15,6 +16,7 @@ pub struct Backend {
     pub address: SocketAddr,
     listener: Arc<TcpListener>,
     accepted: Arc<AtomicUsize>,
+    streams: Arc<Mutex<Vec<Weak<TcpStream>>>>,
 }
 
 pub fn backends<const N: usize>(names: [&str; N]) -> [Backend; N] {
@@ -30,15 +32,20 @@ impl Backend {
             address: listener.local_addr().unwrap(),
             listener: Arc::clone(&listener),
             accepted: Arc::default(),
+            streams: Arc::default(),
         };
         let (greeting, accepted) = (format!("{name}\n"), Arc::clone(&backend.accepted));
+        let streams = Arc::clone(&backend.streams);
         thread::spawn(move || {
-            for stream in listener.incoming().map_while(Result::ok) {
+            for stream in listener.incoming().map_while(Result::ok).map(Arc::new) {
+                let mut streams = streams.lock().unwrap();
+                streams.retain(|stream| stream.strong_count() > 0);
+                streams.push(Arc::downgrade(&stream));
                 accepted.fetch_add(1, Ordering::Relaxed);
                 let greeting = greeting.clone();
                 thread::spawn(move || {
                     stream.set_nodelay(true)?;
-                    io::copy(&mut greeting.as_bytes().chain(&stream), &mut &stream)
+                    io::copy(&mut greeting.as_bytes().chain(&*stream), &mut &*stream)
                 });
             }
         });
@@ -48,6 +55,21 @@ impl Backend {
     /// Refuses new connections from now on.
     pub fn stop(&self) {
         let _ = SockRef::from(&*self.listener).shutdown(Shutdown::Both);
+    }
+
+    /// Also cuts the connections that it has.
+    pub fn kill(&self) {
+        self.stop();
+        for stream in self
+            .streams
+            .lock()
+            .unwrap()
+            .iter()
+            .filter_map(Weak::upgrade)
+        {
+            let _ = SockRef::from(&*stream).set_linger(Some(Duration::ZERO));
+            let _ = stream.shutdown(Shutdown::Both);
+        }
     }
 
     pub fn restart(&mut self) {

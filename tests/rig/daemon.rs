@@ -2,7 +2,7 @@ use std::collections::HashSet;
 use std::fs;
 use std::io::{BufRead, BufReader, Read};
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, Condvar, Mutex};
 use std::time::Duration;
@@ -139,6 +139,20 @@ impl Process {
         ends.len() - ends.iter().collect::<HashSet<_>>().len()
     }
 
+    /// Resident, and not backed by a file.
+    pub fn memory_kib(&self) -> usize {
+        let status = fs::read_to_string(self.file("status")).unwrap();
+        status
+            .split("RssAnon:")
+            .nth(1)
+            .unwrap()
+            .split_whitespace()
+            .next()
+            .unwrap()
+            .parse()
+            .unwrap()
+    }
+
     pub fn cpu_time(&self) -> Duration {
         let threads = fs::read_dir(self.file("task")).unwrap().flatten();
         let stats =
@@ -196,18 +210,7 @@ impl Daemon {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("balancer.toml");
         fs::write(&path, config).unwrap();
-        let mut child = Command::new("sh")
-            .args(["-c", &format!("{setup} && exec \"$0\" run"), BINARY])
-            .current_dir(&folder)
-            .env_remove("RUST_LOG")
-            .env_remove("RINGWAY_CONFIG")
-            .stdin(Stdio::null())
-            .stdout(Stdio::null())
-            .stderr(Stdio::piped())
-            .spawn()
-            .unwrap();
-        let log = Lines::of(child.stderr.take().unwrap());
-        let process = Process(child);
+        let (process, log) = launch(folder.path(), setup, "run");
         let address = address_in(&log.wait_for("listening"));
         log.wait_for("ready");
         Self {
@@ -217,6 +220,26 @@ impl Daemon {
             path,
             folder,
         }
+    }
+
+    /// Starts `run --takeover` beside it, without waiting.
+    pub fn successor(&self, setup: &str, file: &str) -> (Process, Lines) {
+        launch(
+            self.folder.path(),
+            setup,
+            &format!("run --takeover --config {file}"),
+        )
+    }
+
+    /// Becomes its own successor. Returns how many connections were handed over.
+    #[track_caller]
+    pub fn take_over(&mut self, setup: &str, file: &str) -> usize {
+        let (process, log) = self.successor(setup, file);
+        let taken = log.wait_for("taken over connections=");
+        assert_eq!(self.process.exit_code(), Some(0));
+        assert!(self.log.wait_for("stopped").ends_with("stopped"));
+        (self.process, self.log) = (process, log);
+        taken.rsplit('=').next().unwrap().parse().unwrap()
     }
 
     /// Replaces the file as an editor does, without waiting.
@@ -258,6 +281,22 @@ impl Daemon {
     pub fn owners(&self, count: usize) -> Vec<String> {
         keys(count).iter().map(|key| self.owner_of(key)).collect()
     }
+}
+
+pub fn launch(folder: &Path, setup: &str, arguments: &str) -> (Process, Lines) {
+    let mut child = Command::new("sh")
+        .args(["-c", &format!("{setup} && exec \"$0\" {arguments}"), BINARY])
+        .current_dir(folder)
+        .env_remove("RUST_LOG")
+        .env_remove("RINGWAY_CONFIG")
+        .env_remove("NOTIFY_SOCKET")
+        .stdin(Stdio::null())
+        .stdout(Stdio::null())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let log = Lines::of(child.stderr.take().unwrap());
+    (Process(child), log)
 }
 
 /// The value of `address` in a line of the log, in either format.

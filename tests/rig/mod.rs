@@ -13,7 +13,7 @@ use std::fmt::Display;
 use std::io::Write;
 use std::net::SocketAddr;
 use std::process::{Command, Stdio};
-use std::sync::atomic::{AtomicU16, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU16, Ordering};
 use std::time::{Duration, Instant};
 
 pub use admin::*;
@@ -31,6 +31,7 @@ pub const PATIENCE: Duration = Duration::from_secs(30);
 pub const BY_LINE: &str = "key = { from = 'first_line', strip = true }\n";
 pub const QUICK_CHECKS: &str = "health = { interval = '20ms', timeout = '10s' }\n";
 pub const RARE_CHECKS: &str = "health = { interval = '1h', timeout = '10s' }\n";
+pub const TAKEOVER: &str = "takeover_socket = 'takeover.sock'\n";
 pub const NO_CHECKS: &str = "health.check = 'none'\n";
 
 /// An address that no other test will take, even while nothing is bound to it.
@@ -185,4 +186,13 @@ pub fn example(name: &str, addresses: [SocketAddr; 3]) -> String {
     (9001..).zip(addresses).fold(text, |text, (port, address)| {
         text.replace(&format!("127.0.0.1:{port}"), &address.to_string())
     })
+}
+
+/// Tells the loops to end, even if the test fails.
+pub struct Finish<'a>(pub &'a AtomicBool);
+
+impl Drop for Finish<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::SeqCst);
+    }
 }

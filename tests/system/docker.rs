@@ -8,10 +8,10 @@ use crate::output_of;
 use crate::redis::redis_cli;
 use crate::rig::*;
 
-const IMAGE: &str = "ringway-test";
+pub const IMAGE: &str = "ringway-test";
 
 /// Builds the real Dockerfile, and holds the name of the image that stood in for its base.
-static STAND_IN: LazyLock<String> = LazyLock::new(|| {
+pub static STAND_IN: LazyLock<String> = LazyLock::new(|| {
     let stand_in = output_of(&mut Command::new(".ci/stand-in-image"));
     docker(&format!(
         "build --network none --build-arg BUILD_IMAGE={stand_in} --tag {IMAGE} ."
@@ -19,7 +19,7 @@ static STAND_IN: LazyLock<String> = LazyLock::new(|| {
     stand_in
 });
 
-fn docker(arguments: &str) -> String {
+pub fn docker(arguments: &str) -> String {
     output_of(Command::new("docker").args(arguments.split_whitespace()))
 }
 
@@ -136,6 +136,7 @@ fn the_image_proxies_follows_edits_and_stops_cleanly() {
         ringway.log.wait_for("configuration reloaded");
         assert_eq!(ringway.reaches(), "second");
 
+        docker(&format!("exec {} ringway ready", ringway.id));
         docker(&format!("stop {}", ringway.id));
         assert_eq!(
             docker(&format!(
@@ -171,6 +172,14 @@ fn the_image_is_small_is_not_root_and_runs_the_demo() {
         .parse()
         .unwrap();
     assert!(size < 20_000_000, "{size}");
+    assert!(
+        !Command::new("docker")
+            .args(["run", "--rm", "--network", "none", IMAGE, "ready"])
+            .output()
+            .unwrap()
+            .status
+            .success()
+    );
     let demo = site.run(&format!("{IMAGE} demo"));
     assert!(docker(&format!("top {demo} -o pid,uid")).ends_with(" 65532"));
     eventually("the demo shows its keys", || {

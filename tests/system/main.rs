@@ -1,8 +1,10 @@
 //! Ringway beside real servers and in Docker. `.ci/system` installs what these need and runs them.
 
+mod compose;
 mod dnsmasq;
 mod docker;
 mod mosquitto;
+mod packages;
 mod peers;
 mod pipes;
 mod prometheus;

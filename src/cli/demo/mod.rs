@@ -10,6 +10,7 @@ use std::thread;
 use std::time::Duration;
 
 use super::{Failure, daemon};
+use crate::control::Start;
 use peers::{FRAIL, ask};
 
 const BACKENDS: [&str; 4] = ["red", "green", "blue", "gold"];
@@ -31,7 +32,7 @@ pub fn run() -> Result<(), Failure> {
     let path = folder.path().join("balancer.toml");
     fs::write(&path, configuration(&backends))?;
     let shown_path = path.clone();
-    daemon::run(&path, |daemon| {
+    daemon::run(&path, Start::Fresh, |daemon| {
         let view = daemon.view();
         let (proxy, _) = view.pools[0].listeners[0];
         let admin = view.admin.as_ref().map(|admin| admin.local_address());

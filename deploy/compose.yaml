@@ -1,0 +1,50 @@
+# Two replicas before any number of Redis servers. See docs/deploying.md.
+
+x-ringway: &ringway
+  image: ${RINGWAY_IMAGE:-ringway}
+  build: ..
+  command: [run, --takeover]
+  read_only: true
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  ulimits:
+    nofile: ${RINGWAY_DESCRIPTORS:-262144}
+  stop_grace_period: 35s
+  # A container that has handed over exits with 0, and must stay stopped.
+  restart: on-failure
+  depends_on: [backend]
+
+# A container's network ends with it, so each replica's network belongs to one that never changes.
+x-network: &network
+  image: ${HOLDER_IMAGE:-busybox:1}
+  command: [sleep, infinity]
+  user: "65532"
+  read_only: true
+  cap_drop: [ALL]
+  stop_signal: SIGKILL
+  restart: unless-stopped
+
+services:
+  network-1:
+    <<: *network
+    ports: ["127.0.0.1:${PORT_1-7001}:7000"]
+  ringway-1:
+    <<: *ringway
+    network_mode: service:network-1
+    volumes: ["./conf:/etc/ringway:ro", "takeover-1:/run/ringway"]
+
+  network-2:
+    <<: *network
+    ports: ["127.0.0.1:${PORT_2-7002}:7000"]
+  ringway-2:
+    <<: *ringway
+    network_mode: service:network-2
+    volumes: ["./conf:/etc/ringway:ro", "takeover-2:/run/ringway"]
+
+  backend:
+    image: ${BACKEND_IMAGE:-redis:7-alpine}
+    command: [redis-server, --save, "", --protected-mode, "no"]
+
+volumes:
+  takeover-1:
+  takeover-2:

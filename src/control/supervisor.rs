@@ -1,0 +1,61 @@
+//! What the daemon tells systemd, and how it starts its own successor.
+
+use std::env;
+use std::path::Path;
+use std::process::{self, Command};
+use std::thread;
+
+use sd_notify::NotifyState::{self, MainPid, Ready, Reloading, Stopping};
+use tracing::error;
+
+use crate::config::Config;
+
+/// Does nothing outside systemd.
+fn notify(states: &[NotifyState<'_>]) {
+    let _ = sd_notify::notify(states);
+}
+
+pub fn ready() {
+    notify(&[MainPid(process::id()), Ready]);
+}
+
+pub fn reloading() {
+    if let Ok(now) = NotifyState::monotonic_usec_now() {
+        notify(&[Reloading, now]);
+    }
+}
+
+pub fn reloaded() {
+    notify(&[Ready]);
+}
+
+pub fn stopping() {
+    notify(&[Stopping]);
+}
+
+/// If the successor alone said so, systemd might first see its main process exit.
+pub fn succeeded_by(pid: Option<u32>) {
+    if let Some(pid) = pid {
+        notify(&[MainPid(pid), Ready]);
+    }
+}
+
+/// Runs whatever program now has the name that this one was started by. As a child it is inside
+/// the same unit, with the same user and limits.
+pub fn start_successor(config: &Config, path: &Path) {
+    let mut command = Command::new(env::args_os().next().unwrap_or_default());
+    command.args(["run", "--takeover", "--config"]).arg(path);
+    let watch = move || match command.status() {
+        Ok(status) => error!(%status, "the successor has exited"),
+        Err(error) => error!(%error, "cannot start a successor"),
+    };
+    if config.takeover_socket.is_none() {
+        error!("cannot start a successor: the file has no takeover_socket");
+    } else if process::id() == 1 {
+        error!(
+            "cannot start a successor: it would end with this container; start another container"
+        );
+    } else if let Err(error) = thread::Builder::new().name("successor".into()).spawn(watch) {
+        error!(%error, "cannot start a successor");
+    }
+}

@@ -1,0 +1,191 @@
+//! What the two processes say. Every later release must read all of this; new fields need defaults.
+
+use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use super::Error;
+use crate::pool::Backend;
+use crate::proxy::{Parcel, Published};
+use crate::relay::{self, Fin, Leg, Paused, Timeouts};
+
+/// Of the estate and of batches. The other messages are the same in every version.
+pub const VERSION: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub enum Message {
+    Request,
+    Listener { address: SocketAddr, admin: bool },
+    Offer { version: u32, connections: usize },
+    Accepting { connections: bool },
+    Batch { connections: Vec<Connection> },
+    Taken,
+    Done,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Connection {
+    pub pool: String,
+    pub listener: SocketAddr,
+    pub backend: String,
+    pub failed_owner: Option<String>,
+    spilled: bool,
+    client: SocketAddr,
+    key_bytes: usize,
+    age_ms: u64,
+    idle_timeout_ms: Option<u64>,
+    half_close_timeout_ms: u64,
+    to_client: Side,
+    to_backend: Side,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Side {
+    sent: u64,
+    held_bytes: usize,
+    ended: bool,
+    fin_sent: bool,
+    fault: Option<Fault>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Fault {
+    Closed,
+    Reset,
+    Lost,
+}
+
+/// A connection that is not ours until it is acknowledged. Dropping it leaves its sockets untouched.
+pub struct Received {
+    pub connection: Connection,
+    sockets: [OwnedFd; 2],
+    payload: [Vec<u8>; 3],
+}
+
+impl Connection {
+    pub fn of(parcel: &Parcel) -> Self {
+        let millis = |duration: Duration| duration.as_millis() as u64;
+        Self {
+            pool: parcel.published.snapshot.load().pool.config.name.clone(),
+            listener: parcel.published.address,
+            backend: parcel.backend.name.to_string(),
+            failed_owner: parcel
+                .failed_owner
+                .as_ref()
+                .map(|owner| owner.name.to_string()),
+            spilled: parcel.is_spilled,
+            client: parcel.client,
+            key_bytes: parcel.key.as_ref().map_or(0, |key| key.len()),
+            age_ms: millis(parcel.opened.elapsed()),
+            idle_timeout_ms: parcel.relay.timeouts.idle.map(millis),
+            half_close_timeout_ms: millis(parcel.relay.timeouts.half_close),
+            to_client: Side::of(&parcel.relay.client),
+            to_backend: Side::of(&parcel.relay.backend),
+        }
+    }
+}
+
+impl Received {
+    pub(super) fn all(
+        connections: Vec<Connection>,
+        mut payload: &[u8],
+        descriptors: Vec<OwnedFd>,
+    ) -> Result<Vec<Self>, Error> {
+        let mut descriptors = descriptors.into_iter();
+        let mut part = |length: usize| payload.split_off(..length).map(<[u8]>::to_vec);
+        let receive = |connection: Connection| {
+            Some(Self {
+                sockets: [descriptors.next()?, descriptors.next()?],
+                payload: [
+                    part(connection.key_bytes)?,
+                    part(connection.to_client.held_bytes)?,
+                    part(connection.to_backend.held_bytes)?,
+                ],
+                connection,
+            })
+        };
+        let all = connections.into_iter().map(receive).collect::<Option<_>>();
+        all.ok_or_else(|| Error::Protocol("a batch that lacks descriptors or bytes".to_owned()))
+    }
+
+    pub fn into_parcel(
+        self,
+        published: Arc<Published>,
+        backend: Arc<Backend>,
+        failed_owner: Option<Arc<Backend>>,
+    ) -> Parcel {
+        let Self {
+            connection,
+            sockets: [client, server],
+            payload: [key, for_client, for_backend],
+        } = self;
+        let now = Instant::now();
+        Parcel {
+            published,
+            backend,
+            failed_owner,
+            is_spilled: connection.spilled,
+            client: connection.client,
+            key: (!key.is_empty()).then(|| key.into()),
+            opened: now
+                .checked_sub(Duration::from_millis(connection.age_ms))
+                .unwrap_or(now),
+            relay: Paused {
+                client: connection.to_client.with(client, for_client),
+                backend: connection.to_backend.with(server, for_backend),
+                timeouts: Timeouts {
+                    idle: connection.idle_timeout_ms.map(Duration::from_millis),
+                    half_close: Duration::from_millis(connection.half_close_timeout_ms),
+                },
+            },
+        }
+    }
+}
+
+impl Side {
+    fn of(
+        relay::Side {
+            leg,
+            held,
+            has_ended,
+        }: &relay::Side,
+    ) -> Self {
+        Self {
+            sent: leg.sent.get(),
+            held_bytes: held.len(),
+            ended: *has_ended,
+            // A relay sends a FIN in the same step that queues it.
+            fin_sent: leg.fin.get() != Fin::NotDue,
+            fault: leg.fault.get().map(|fault| match fault {
+                relay::Fault::Closed => Fault::Closed,
+                relay::Fault::Reset => Fault::Reset,
+                relay::Fault::Lost => Fault::Lost,
+            }),
+        }
+    }
+
+    fn with(self, socket: OwnedFd, held: Vec<u8>) -> relay::Side {
+        let leg = Leg::new(socket.into());
+        leg.sent.set(self.sent);
+        leg.fin.set(if self.fin_sent {
+            Fin::Sent
+        } else {
+            Fin::NotDue
+        });
+        leg.fault.set(self.fault.map(|fault| match fault {
+            Fault::Closed => relay::Fault::Closed,
+            Fault::Reset => relay::Fault::Reset,
+            Fault::Lost => relay::Fault::Lost,
+        }));
+        relay::Side {
+            leg,
+            held,
+            has_ended: self.ended,
+        }
+    }
+}

@@ -1,0 +1,250 @@
+//! The test plays another release. These messages are version 1, which every later one must read.
+
+use std::io::{IoSlice, IoSliceMut, Read};
+use std::mem::MaybeUninit;
+use std::net::TcpListener;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::net::{UnixListener, UnixStream};
+
+use rustix::net::*;
+use serde_json::{Value, json};
+
+use crate::rig::*;
+
+struct Release(UnixStream);
+
+impl Release {
+    fn send(
+        &self,
+        message: Value,
+        payload: &str,
+        descriptors: &[BorrowedFd<'_>],
+    ) -> rustix::io::Result<usize> {
+        let message = message.to_string();
+        let lengths = [message.len(), payload.len()].map(|length| (length as u32).to_be_bytes());
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(8))];
+        let mut control = SendAncillaryBuffer::new(&mut space);
+        control.push(SendAncillaryMessage::ScmRights(descriptors));
+        sendmsg(
+            &self.0,
+            &[
+                lengths.as_flattened(),
+                message.as_bytes(),
+                payload.as_bytes(),
+            ]
+            .map(IoSlice::new),
+            &mut control,
+            SendFlags::empty(),
+        )
+    }
+
+    /// Skips messages of other types.
+    fn expect(&mut self, kind: &str) -> (Value, Vec<OwnedFd>) {
+        self.0.set_read_timeout(Some(PATIENCE)).unwrap();
+        loop {
+            let (mut lengths, mut space) = (
+                [[0; 4]; 2],
+                [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(253))],
+            );
+            let mut control = RecvAncillaryBuffer::new(&mut space);
+            recvmsg(
+                &self.0,
+                &mut [IoSliceMut::new(lengths.as_flattened_mut())],
+                &mut control,
+                RecvFlags::CMSG_CLOEXEC,
+            )
+            .unwrap();
+            let mut parts = lengths.map(|length| vec![0; u32::from_be_bytes(length) as usize]);
+            parts
+                .iter_mut()
+                .for_each(|part| self.0.read_exact(part).unwrap());
+            let message: Value = serde_json::from_slice(&parts[0]).unwrap();
+            let descriptors = match control.drain().next() {
+                Some(RecvAncillaryMessage::ScmRights(rights)) => rights.collect(),
+                _ => Vec::new(),
+            };
+            if message["type"] == kind {
+                return (message, descriptors);
+            }
+        }
+    }
+
+    /// Asks a real daemon, and says that it accepts.
+    fn succeeding(daemon: &Daemon, wants_connections: bool) -> (Self, TcpListener) {
+        let mut new =
+            Self(UnixStream::connect(daemon.folder.path().join("takeover.sock")).unwrap());
+        new.send(json!({ "type": "request" }), "", &[]).unwrap();
+        let listener = new.expect("listener").1.remove(0).into();
+        assert_eq!(new.expect("offer").0["version"], 1);
+        new.send(
+            json!({ "type": "accepting", "connections": wants_connections }),
+            "",
+            &[],
+        )
+        .unwrap();
+        (new, listener)
+    }
+}
+
+/// A real successor, and the test as its predecessor up to the offer.
+struct Succeeded {
+    old: Release,
+    log: Lines,
+    listener: TcpListener,
+    socket: UnixListener,
+    _new: (Process, tempfile::TempDir),
+}
+
+impl Succeeded {
+    fn after_offering(version: u32, estate: &str, backends: &[Backend]) -> Self {
+        let (folder, listener) = (
+            tempfile::tempdir().unwrap(),
+            TcpListener::bind(fresh_address()).unwrap(),
+        );
+        let address = listener.local_addr().unwrap();
+        listener.set_nonblocking(true).unwrap();
+        let config = format!(
+            "log = {{ connections = true, keys = true }}\n{TAKEOVER}{}{RARE_CHECKS}",
+            pool_at("main", address, backends)
+        );
+        std::fs::write(folder.path().join("balancer.toml"), config).unwrap();
+        let socket = UnixListener::bind(folder.path().join("takeover.sock")).unwrap();
+        socket2::SockRef::from(&socket)
+            .set_read_timeout(Some(PATIENCE))
+            .unwrap();
+        let (process, log) = launch(folder.path(), "true", "run --takeover");
+        let mut old = Release(socket.accept().unwrap().0);
+        socket.set_nonblocking(true).unwrap();
+        old.expect("request");
+        old.send(
+            json!({ "type": "listener", "address": address, "admin": false }),
+            "",
+            &[listener.as_fd()],
+        )
+        .unwrap();
+        old.send(
+            json!({ "type": "offer", "version": version, "connections": 1 }),
+            estate,
+            &[],
+        )
+        .unwrap();
+        Self {
+            old,
+            log,
+            listener,
+            socket,
+            _new: (process, folder),
+        }
+    }
+}
+
+#[test]
+fn a_version_1_predecessor_is_understood() {
+    let (all, puppet) = (backends(["a", "b"]), Puppet::new());
+    let state = json!({ "name": "a", "address": all[0].address, "drained": false, "up": false, "cause": "as told", "resolved": [all[0].address] });
+    let members =
+        json!([{ "name": "pod.test:1", "address": "pod.test.:1", "weight": 1, "priority": 0 }]);
+    let estate = json!({ "pools": [{ "name": "main", "listen": [], "backends": [state] }], "services": { "_x._tcp.test": members } });
+    let Succeeded {
+        mut old,
+        log,
+        socket,
+        _new,
+        ..
+    } = Succeeded::after_offering(1, &estate.to_string(), &all);
+    assert_eq!(old.expect("accepting").0["connections"], true);
+    log.wait_for("a down (as told)");
+
+    let [(mut client, near_client), (mut server, near_server)] =
+        [(); 2].map(|()| (Client::connect(puppet.address()), puppet.accept().0));
+    [&near_client, &near_server]
+        .iter()
+        .for_each(|leg| leg.set_nonblocking(true).unwrap());
+    let side = |sent: u64, held: usize| json!({ "sent": sent, "held_bytes": held, "ended": false, "fin_sent": false, "fault": null });
+    let connection = json!({
+        "pool": "main", "listener": "127.0.0.1:1", "backend": "former", "failed_owner": null, "spilled": false,
+        "client": "127.0.0.9:99", "key_bytes": 3, "age_ms": 5, "idle_timeout_ms": null, "half_close_timeout_ms": 300_000,
+        "to_client": side(100, 4), "to_backend": side(200, 2),
+    });
+    old.send(
+        json!({ "type": "batch", "connections": [connection] }),
+        "keydownup",
+        &[near_client.as_fd(), near_server.as_fd()],
+    )
+    .unwrap();
+    old.expect("taken");
+    drop((near_client, near_server));
+    old.send(json!({ "type": "done" }), "", &[socket.as_fd()])
+        .unwrap();
+
+    client.send("wards");
+    client.finish();
+    server.assert_rest(b"upwards", Ending::Fin);
+    server.finish();
+    client.assert_rest(b"down", Ending::Fin);
+    log.wait_for(r#"client=127.0.0.9:99 key="key" backend="former" bytes_to_backend=207 bytes_to_client=104"#);
+}
+
+#[test]
+fn from_an_unknown_version_the_listeners_alone_are_taken() {
+    let all = backends(["a"]);
+    let mut rig = Succeeded::after_offering(99, "not even JSON", &all);
+    assert_eq!(rig.old.expect("accepting").0["connections"], false);
+    rig.log.wait_for("taking its listeners alone");
+    assert_eq!(
+        Client::connect(rig.listener.local_addr().unwrap()).line(),
+        "a"
+    );
+}
+
+#[test]
+fn if_the_predecessor_dies_the_successor_carries_on_with_a_socket_of_its_own() {
+    let all = backends(["a"]);
+    let Succeeded {
+        mut old,
+        log,
+        listener,
+        socket,
+        _new: (_process, folder),
+    } = Succeeded::after_offering(1, r#"{"pools":[],"services":{}}"#, &all);
+    old.expect("accepting");
+    drop((socket, old));
+    log.wait_for("taken over");
+    assert_eq!(Client::connect(listener.local_addr().unwrap()).line(), "a");
+    UnixStream::connect(folder.path().join("takeover.sock")).unwrap();
+}
+
+#[test]
+fn a_successor_that_wants_no_connections_makes_the_old_process_drain() {
+    let all = backends(["a"]);
+    let mut daemon = Daemon::start(&format!("workers = 1\n{TAKEOVER}{}{BY_LINE}", pool(&all)));
+    let (mut held, _) = daemon.hold("key");
+    let (mut new, listener) = Release::succeeding(&daemon, false);
+    assert_eq!(new.expect("done").1.len(), 1);
+    daemon.log.wait_for("shutting down open=1");
+    let _client = daemon.connect();
+    eventually("the listener is ours", || listener.accept().is_ok());
+    held.assert_echoes("draining");
+    drop(held);
+    assert_eq!(daemon.process.exit_code(), Some(0));
+    assert!(daemon.folder.path().join("takeover.sock").exists());
+}
+
+#[test]
+fn a_batch_that_is_not_acknowledged_in_time_stays_whole_and_cannot_be_later() {
+    let puppet = Puppet::new();
+    let daemon = Daemon::start(&format!("{TAKEOVER}{}{NO_CHECKS}", pool([&puppet])));
+    let (mut client, mut server) = (daemon.connect(), puppet.accept());
+    let length = client.fill(b'x');
+    for is_stalling in [false, true] {
+        let (mut new, _listener) = Release::succeeding(&daemon, true);
+        let (batch, _descriptors) = new.expect("batch");
+        assert!(batch["connections"][0]["to_backend"]["held_bytes"].as_u64() > Some(0));
+        let stalled = is_stalling.then_some(new);
+        daemon.log.wait_for("the takeover failed");
+        assert!(stalled.is_none_or(|late| late.send(json!({ "type": "taken" }), "", &[]).is_err()));
+    }
+    client.finish();
+    server.assert_rest(&vec![b'x'; length], Ending::Fin);
+    let _accepts_again = (daemon.connect(), puppet.accept());
+}
