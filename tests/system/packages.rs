@@ -61,7 +61,7 @@ fn the_kubernetes_manifests_fit_the_schemas_and_hold_a_valid_configuration() {
     assert!(verdict.status.success(), "{verdict:?}");
     assert_eq!(
         String::from_utf8_lossy(&verdict.stdout)
-            .matches("Validated")
+            .matches("passed for resource")
             .count(),
         5,
         "{verdict:?}"
