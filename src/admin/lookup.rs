@@ -48,12 +48,7 @@ pub async fn route(
         written,
         found: BTreeMap::new(),
     };
-    let search = context
-        .daemon
-        .crew
-        .census(search, Search::visit)
-        .await
-        .ok_or_else(ApiError::stopping)?;
+    let search = context.census(search, Search::visit).await?;
     Ok(Json(
         context.compute(move || search.into_route(&text)).await,
     ))

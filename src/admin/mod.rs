@@ -25,6 +25,7 @@ use tokio::sync::Semaphore;
 
 use crate::config::suggestion;
 use crate::control::{Handle, Phase, PoolView, off_thread};
+use crate::proxy::Connection;
 use crate::route_table;
 use error::ApiError;
 use history::History;
@@ -38,6 +39,7 @@ struct Context {
     route_table: Arc<route_table::Status>,
     history: History,
     computations: Arc<Semaphore>,
+    censuses: Semaphore,
     plans: Arc<Semaphore>,
     subscribers: Arc<Semaphore>,
 }
@@ -50,6 +52,7 @@ pub async fn serve(daemon: Handle, route_table: Arc<route_table::Status>) {
         route_table,
         history: History::default(),
         computations: Arc::new(Semaphore::new(COMPUTATIONS)),
+        censuses: Semaphore::new(1),
         plans: Arc::new(Semaphore::new(1)),
         subscribers: Arc::new(Semaphore::new(daemon.budget.admin_clients() / 2)),
         daemon,
@@ -114,6 +117,20 @@ impl Context {
                 format!("there is no pool {name:?}; {}", suggestion(name, &names)),
             )
         })
+    }
+
+    /// One at a time, since it takes the workers' time.
+    async fn census<T: Send + 'static>(
+        &self,
+        findings: T,
+        visit: fn(&mut T, &Connection<'_>),
+    ) -> Result<T, ApiError> {
+        let _turn = self.censuses.acquire().await;
+        self.daemon
+            .crew
+            .census(findings, visit)
+            .await
+            .ok_or_else(ApiError::stopping)
     }
 
     /// The work keeps its permit, even if the client has gone.

@@ -91,12 +91,7 @@ async fn plan(
             );
         }
     };
-    let forecast = context
-        .daemon
-        .crew
-        .census(forecast, visit)
-        .await
-        .ok_or_else(ApiError::stopping)?;
+    let forecast = context.census(forecast, visit).await?;
     Ok(Json(model::Plan {
         pools: forecast.into_reports(),
     }))

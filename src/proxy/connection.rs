@@ -2,8 +2,9 @@
 
 use std::future::poll_fn;
 use std::net::SocketAddr;
+use std::pin::{Pin, pin};
 use std::rc::Rc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
 use tokio::task::yield_now;
@@ -41,12 +42,27 @@ pub fn start(door: &Rc<Door>, socket: socket2::Socket, peer: SocketAddr) {
     }
     // Boxed, or every idle connection's task would keep room for it.
     let opening = Box::pin(open(Rc::clone(&record), client));
-    Rc::clone(&record).spawn(async move {
-        match opening.await {
-            Ok(()) => relay(&record).await,
-            Err(end) => record.end.set(end),
-        }
-    });
+    drive(record, Some(opening));
+}
+
+/// Opens the connection unless it is open, and then relays. It is no `async` block, because one of
+/// those would double the size of the task.
+pub fn drive<F>(record: Rc<Record>, mut opening: Option<Pin<Box<F>>>)
+where
+    F: Future<Output = Result<(), End>> + 'static,
+{
+    Rc::clone(&record).spawn(poll_fn(move |cx| {
+        let opened = match &mut opening {
+            Some(opening) => ready!(opening.as_mut().poll(cx)),
+            None => Ok(()),
+        };
+        opening = None;
+        record.end.set(match opened {
+            Ok(()) => ready!(relay(&record, cx)),
+            Err(end) => end,
+        });
+        Poll::Ready(())
+    }));
 }
 
 /// Finds out who the client is and what its key is, and gives the record a relay to its backend.
@@ -108,26 +124,28 @@ pub fn begin(record: &Rc<Record>, relay: Relay) {
     record.announce(None);
 }
 
-pub async fn relay(record: &Record) {
-    let worker = &record.door.worker;
-    let step = |cx: &mut Context<'_>| {
-        let (Some(relay), Some(seat)) = (&mut *record.relay.borrow_mut(), &*record.seat.borrow())
-        else {
-            return Poll::Pending;
-        };
-        let (to_backend, to_client) = (relay.backend.sent(), relay.client.sent());
-        let step = relay.poll(cx, &worker.scratch);
-        seat.backend.tally.count_bytes(
-            worker.number,
-            relay.backend.sent() - to_backend,
-            relay.client.sent() - to_client,
-        );
-        step
+fn relay(record: &Record, cx: &mut Context<'_>) -> Poll<End> {
+    let (Some(relay), Some(seat)) = (&mut *record.relay.borrow_mut(), &*record.seat.borrow())
+    else {
+        return Poll::Pending;
     };
-    loop {
-        match poll_fn(step).await {
-            Step::Done(outcome) => return record.end.set(outcome.into()),
-            Step::Yield => yield_now().await,
+    let (worker, to_backend, to_client) = (
+        &record.door.worker,
+        relay.backend.sent(),
+        relay.client.sent(),
+    );
+    let step = relay.poll(cx, &worker.scratch);
+    seat.backend.tally.count_bytes(
+        worker.number,
+        relay.backend.sent() - to_backend,
+        relay.client.sent() - to_client,
+    );
+    match ready!(step) {
+        Step::Done(outcome) => Poll::Ready(outcome.into()),
+        // Unlike a plain wake, this lets the reactor hear of the other connections first.
+        Step::Yield => {
+            let _ = pin!(yield_now()).poll(cx);
+            Poll::Pending
         }
     }
 }

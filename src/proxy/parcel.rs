@@ -1,5 +1,6 @@
 //! Takes open connections from the workers, and gives them to workers.
 
+use std::future::Ready;
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -155,6 +156,6 @@ impl Parcel {
             let _ = record.key.set(key);
         }
         connection::begin(&record, relay);
-        Rc::clone(&record).spawn(async move { connection::relay(&record).await });
+        connection::drive::<Ready<_>>(record, None);
     }
 }

@@ -1,0 +1,62 @@
+"""Races Ringway against HAProxy, nginx and Envoy, and exits with 1 if a lead is below its floor."""
+
+import argparse
+import resource
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+from statistics import median
+
+from report import chart, number, table
+from track import Track
+from trials import TRIALS, WORKLOADS, Rows
+
+
+def medians(runs: list[Rows]) -> Rows:
+    return {
+        title: {name: median(run[title][name] for run in runs) for name in figures}
+        for title, figures in runs[0].items()
+    }
+
+
+def holds_floors(runs: list[Rows]) -> bool:
+    holds = True
+    for name, workload in WORKLOADS.items():
+        for contender, lead in medians(runs)[f"{name}, lead"].items():
+            each = ", ".join(number(run[f"{name}, lead"][contender]) for run in runs)
+            verdict = "holds" if lead >= workload.floor else "MISSES"
+            print(f"- {name}, {contender}: {number(lead)} ({each}) {verdict} its floor of {workload.floor}")
+            holds &= lead >= workload.floor
+    return holds
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="benches/race", description=__doc__)
+    parser.add_argument("--binary", required=True)
+    parser.add_argument("--runs", type=int, default=3, help="each figure is the median of these")
+    parser.add_argument("--rounds", type=int, default=15, help="turns of each contender in a run")
+    parser.add_argument("--only", nargs="+", choices=TRIALS, default=list(TRIALS))
+    parser.add_argument("--chart", type=Path, help="where to write an SVG of five_workloads")
+    options = parser.parse_args()
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+    holds = True
+    with tempfile.TemporaryDirectory() as folder:
+        # The unprivileged user must be able to run the binary and read its file.
+        Path(folder).chmod(0o755)
+        track, binary = Track(Path(folder), options.rounds), shutil.copy(options.binary, folder)
+        with track.backends():
+            for name in options.only:
+                print(f"\n## {name}\n\n{TRIALS[name].__doc__}\n", flush=True)
+                runs = [TRIALS[name](track, binary) for _ in range(options.runs)]
+                print(table(medians(runs)), end="\n\n")
+                if name == "five_workloads":
+                    holds = holds_floors(runs)
+                    if options.chart:
+                        options.chart.write_text(chart(medians(runs)))
+    return int(not holds)
+
+
+sys.exit(main())

@@ -1,0 +1,182 @@
+"""What is measured. Each trial gives rows of figures by contender."""
+
+import contextlib
+import threading
+import urllib.request
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from statistics import median
+
+from contenders import ADMIN_OFFSET, ECHO, PEERS, haproxy, ringway, ringway_config, unprivileged
+from track import BOTH_CORES, DIRECT, Contender, Load, Track, Turn, Turns, lead
+
+Rows = dict[str, dict[str, float]]
+
+
+@dataclass(frozen=True)
+class Workload:
+    load: Load
+    unit: str
+    floor: float  # for the lead over the best peer
+
+
+WORKLOADS = {
+    "idle": Workload(Load("idle", 4000, 128), "bytes a connection", 2.2),
+    "rr": Workload(Load("rr", 64, 128), "µs an exchange", 1.02),
+    "rr16k": Workload(Load("rr", 64, 16384), "µs an exchange", 1.0),
+    "churn": Workload(Load("churn", 32, 128), "µs a connection", 1.05),
+    "bulk": Workload(Load("bulk", 4, 262144), "µs a MiB", 0.97),
+}
+SCRAPED = "ringway, scraped"
+
+
+def row(turns: Turns, figure: Callable[[Turn], float]) -> dict[str, float]:
+    errors = {name: sum(turn.errors for turn in own) for name, own in turns.items()}
+    if any(errors.values()):
+        raise SystemExit(f"connections failed: {errors}")
+    return {name: median(map(figure, own)) for name, own in turns.items()}
+
+
+def costs(turns: Turns) -> dict[str, float]:
+    return row({name: own for name, own in turns.items() if name != "direct"}, lambda turn: turn.cost)
+
+
+def leads(turns: Turns) -> dict[str, float]:
+    peers = [own for name, own in turns.items() if name in PEERS]
+    return {name: min(lead(own, peer) for peer in peers) for name, own in turns.items() if name.startswith("ringway")}
+
+
+@contextlib.contextmanager
+def after(seconds: float, action: Callable[[], object]) -> Iterator[None]:
+    timer = threading.Timer(seconds, action)
+    timer.start()
+    yield
+    timer.join()
+
+
+def five_workloads(track: Track, binary: str) -> Rows:
+    """Beside the peers. A second Ringway has [admin] on, and is scraped in every turn."""
+
+    def with_admin(port: int) -> str:
+        return ringway_config(port, top=f'workers = 1\nadmin.listen = "127.0.0.1:{port + ADMIN_OFFSET}"')
+
+    def scrape() -> None:
+        url = f"http://127.0.0.1:{contenders[SCRAPED].port + ADMIN_OFFSET}/metrics"
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=10) as answer:
+            answer.read()
+
+    def scraping(contender: Contender) -> contextlib.AbstractContextManager[None]:
+        return after(0.1, scrape) if contender is contenders[SCRAPED] else contextlib.nullcontext()
+
+    rows: Rows = {}
+    with track.lined_up({"ringway": ringway(binary), SCRAPED: ringway(binary, with_admin), **PEERS}) as contenders:
+        scrape()
+        for name, workload in WORKLOADS.items():
+            turns = track.race(
+                workload.load, contenders if name == "idle" else {**contenders, "direct": DIRECT}, scraping
+            )
+            rows[f"{name}, {workload.unit}"] = costs(turns)
+            rows[f"{name}, lead"] = leads(turns)
+            if name != "idle":
+                rows[f"{name}, a second"] = row(turns, lambda turn: turn.rate)
+    return rows
+
+
+def first_line(track: Track, binary: str) -> Rows:
+    """New connections routed by their first line. Of the peers, only HAProxy can without a script."""
+    by_payload = """tcp-request inspect-delay 5s
+        tcp-request content accept if { req.len ge 13 }
+        balance hash req.payload(0,12)"""
+    recipes = {
+        "ringway": ringway(
+            binary, lambda port: ringway_config(port, echo=f'backends = {ECHO}\nkey.from = "first_line"')
+        ),
+        "haproxy": haproxy(tuned=False, balance=by_payload),
+    }
+    with track.lined_up(recipes) as contenders:
+        turns = track.race(Load("keyed", 32, 128), contenders)
+    return {"µs a connection": costs(turns), "lead": leads(turns)}
+
+
+def two_workers(track: Track, binary: str) -> Rows:
+    """Both may use both cores, and share them with the load."""
+    recipes = {
+        "1 worker": ringway(binary),
+        "2 workers": ringway(binary, lambda port: ringway_config(port, top="workers = 2")),
+    }
+    rows: Rows = {}
+    with track.lined_up(recipes, BOTH_CORES) as contenders:
+        for name in ("rr", "churn"):
+            turns = track.race(WORKLOADS[name].load, contenders)
+            rows[f"{name}, {WORKLOADS[name].unit}"] = costs(turns)
+            rows[f"{name}, a second"] = row(turns, lambda turn: turn.rate)
+    return rows
+
+
+def beside_bulk(track: Track, binary: str) -> Rows:
+    """Small exchanges on 4 connections, with and without a bulk stream through the same worker."""
+    small = Load("warm", 4, 128)
+    with track.lined_up({"ringway": ringway(binary), **PEERS}) as contenders:
+        contenders["direct"] = DIRECT
+        alone = track.race(small, contenders, rounds=5)
+        beside = track.race(small, contenders, lambda contender: track.start(Load("bulk", 1, 262144, 0.4), contender))
+    return {
+        "p99 alone, µs": row(alone, lambda turn: turn.p99),
+        "p99 beside bulk, µs": row(beside, lambda turn: turn.p99),
+    }
+
+
+def reload(track: Track, binary: str) -> Rows:
+    """Small exchanges while their pool of 1,000 backends is rebuilt, on the worker's own core."""
+    weights = iter(range(2, 10_000))
+
+    def config(port: int, weight: int = 1) -> str:
+        items = (f'{{ name = "{n}", address = "{ECHO[n % 3]}", weight = {1 if n else weight} }}' for n in range(1000))
+        return ringway_config(port, echo=f"backends = [{', '.join(items)}]")
+
+    def reloading(contender: Contender) -> contextlib.AbstractContextManager[None]:
+        edited = config(contender.port, next(weights))
+        return after(0.1, lambda: contender.config.write_text(edited))
+
+    load = Load("warm", 4, 128, seconds=2)
+    with track.lined_up({"ringway": ringway(binary, config)}) as contenders:
+        turns = {
+            "steady": track.race(load, contenders, rounds=5)["ringway"],
+            "reloading": track.race(load, contenders, reloading, rounds=5)["ringway"],
+        }
+    return {
+        "p99, µs": row(turns, lambda turn: turn.p99),
+        "slowest, µs": row(turns, lambda turn: turn.slowest),
+        "a second": row(turns, lambda turn: turn.rate),
+    }
+
+
+def growth(track: Track, binary: str) -> Rows:
+    """The cost of one connection among few and among many, all idle or all busy."""
+    idle: Turns = {}
+    busy: Turns = {}
+    for count in (900, 9000):
+        with track.lined_up({f"{count:,} connections": ringway(binary)}) as contenders:
+            idle |= track.race(Load("idle", count, 128), contenders)
+            busy |= track.race(Load("warm", count, 128, seconds=1.5), contenders, rounds=3)
+    return {"bytes a connection": costs(idle), "µs an exchange": costs(busy)}
+
+
+def no_privileges(track: Track, binary: str) -> Rows:
+    """Bulk as an ordinary user, who has a limited budget of pipe memory."""
+    recipes = {
+        "ringway as root": ringway(binary),
+        "ringway": unprivileged(ringway(binary)),
+        "haproxy-tuned": unprivileged(PEERS["haproxy-tuned"]),
+    }
+    with track.lined_up(recipes) as contenders:
+        return {
+            f"{count} streams, µs a MiB": costs(track.race(Load("bulk", count, 262144), contenders))
+            for count in (4, 64)
+        }
+
+
+TRIALS = {
+    trial.__name__: trial
+    for trial in (five_workloads, first_line, two_workers, beside_bulk, reload, growth, no_privileges)
+}
