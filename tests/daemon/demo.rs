@@ -58,4 +58,5 @@ fn the_demo_does_what_it_says() {
     demo.signal(Signal::INT);
     assert_eq!(demo.exit_code(), Some(0));
     assert!(!fs::exists(path).unwrap());
+    assert_eq!(said.count("(refused)"), 0, "stopping moves no key");
 }

@@ -3,7 +3,7 @@
 mod peers;
 
 use std::fs;
-use std::io::{self, Write};
+use std::io::{self, ErrorKind, Write};
 use std::net::SocketAddr;
 use std::path::Path;
 use std::thread;
@@ -73,21 +73,29 @@ interval = "500ms"
     )
 }
 
+/// Fails once the listener has closed, which ends the narration.
+fn ask_all(proxy: SocketAddr) -> io::Result<Vec<String>> {
+    let owner = |key| match ask(proxy, key) {
+        Err(error) if error.kind() != ErrorKind::ConnectionRefused => Ok("(refused)".to_owned()),
+        answer => answer,
+    };
+    KEYS.into_iter().map(owner).collect()
+}
+
 /// Where every key goes. Asks until two rounds agree, since an edit can land within one.
-fn survey(proxy: SocketAddr) -> [String; KEYS.len()] {
-    let round = || KEYS.map(|key| ask(proxy, key).unwrap_or_else(|_| "(refused)".to_owned()));
-    let mut owners = round();
+fn survey(proxy: SocketAddr) -> io::Result<Vec<String>> {
+    let mut owners = ask_all(proxy)?;
     for _ in 0..3 {
-        if std::mem::replace(&mut owners, round()) == owners {
+        if std::mem::replace(&mut owners, ask_all(proxy)?) == owners {
             break;
         }
     }
-    owners
+    Ok(owners)
 }
 
 fn narrate(path: &Path, proxy: SocketAddr, admin: Option<SocketAddr>) -> io::Result<()> {
     let mut out = io::stdout();
-    let mut owners = survey(proxy);
+    let mut owners = survey(proxy)?;
     writeln!(
         out,
         "\nRingway listens on {proxy}. These keys went through it:\n"
@@ -113,7 +121,7 @@ fn narrate(path: &Path, proxy: SocketAddr, admin: Option<SocketAddr>) -> io::Res
     )?;
     loop {
         thread::sleep(ROUND_PAUSE);
-        let before = std::mem::replace(&mut owners, survey(proxy));
+        let before = std::mem::replace(&mut owners, survey(proxy)?);
         let moves = KEYS
             .iter()
             .zip(before.iter().zip(&owners))
